@@ -1,6 +1,7 @@
 """Alice's answers in the stage that turns the key into a secret. Each is recorded before it is returned."""
 
 import hmac
+import struct
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,13 +9,13 @@ import numpy as np
 from alice_service.source import Source
 from common.errors import InputError, ProtocolError
 from common.protocol.amplification import CONFIRMED, HASHED, POINT_BYTES, SIZING, Sizing, Step, confirmation_tag
+from common.protocol.assessment import assess
 from common.protocol.end import End
 from common.protocol.report import Notice
 from common.protocol.verification import TAG_BYTES
 from common.protocol.wire import Reader
 from common.schemes.scheme import RandomBytes
-from common.secret.repeats import repeated_share
-from common.secret.statements import AliceStatement, BobStatement, echo_bits_per_sample, plain_variance
+from common.secret.statements import AliceMoments, Statements
 
 
 @dataclass(frozen=True)
@@ -28,11 +29,11 @@ class Amplifier:
         reader, stage = Reader(body), self.end.amplification
         step, index = reader.unpack("BI")
         if step == Step.SIZE:
-            return self._size(BobStatement.decode(reader.rest()))
+            return self._size(bytes(reader.rest()))
         if step == Step.CONFIRM:
             return self._confirm(bytes(reader.rest()))
         reader.finish()
-        if step == Step.DISCLOSE and index < len(spans := stage.dropped_spans()):
+        if step == Step.DISCLOSE and index < len(spans := stage.failed_spans()):
             return self._disclose(*spans[index])
         if step == Step.SEED and index < len(stage.seed_pieces()):
             return self._seed_piece(index)
@@ -45,27 +46,30 @@ class Amplifier:
         values = self.source.scaling.at(positions, self.source.samples[positions].astype(np.float64))
         return values.astype("<f4").tobytes()
 
-    def _size(self, bob: BobStatement) -> bytes | Notice:
-        end, stage, samples = self.end, self.end.amplification, self.source.samples
+    def _size(self, from_bob: bytes) -> bytes | Notice:
+        end, stage = self.end, self.end.amplification
+        if len(from_bob) != Statements.sizes(stage.needs_moments)[0]:
+            raise ProtocolError("a statement about the samples has the wrong size")
         if stage.sizing is None:
-            alice = AliceStatement(
-                stage.clipped_share(),
-                plain_variance(samples, end.usable) if end.calibrations else 0.0,
-                *self.source.scaling.scale,
-                self.source.noise_variance,
-                echo_bits_per_sample(samples, end.usable),
-                repeated_share(samples, end.usable, [end.frames[frame][:2] for frame in end.verified_frames()]),
-            )
+            both = from_bob + self._statement()
             try:
-                evidence, _ = stage.assess(end.report(), bob, alice)
+                evidence = assess(end, end.report(), Statements.read(Reader(both), stage.needs_moments)).evidence
             except InputError as error:
                 return Notice(code=error.code, message=error.message)
-            sizing = Sizing(bob, alice, evidence.secret_bits)
-            end.journal.put({SIZING: sizing.record()})
+            sizing = Sizing.decode(both + struct.pack("<Q", evidence.secret_bits), stage.needs_moments)
+            end.journal.put({SIZING: sizing.record})
             stage.sizing = sizing
-        if stage.sizing.bob != bob:
+        if not stage.sizing.record.startswith(from_bob):
             raise ProtocolError("Bob's statement differs from the one that was answered")
-        return stage.sizing.reply()
+        return stage.sizing.record[len(from_bob) :]
+
+    def _statement(self) -> bytes:
+        stage, source = self.end.amplification, self.source
+        inspection = stage.inspection(transmits_in="direct")
+        findings = inspection.findings(self.end.batch.is_replay).encode()
+        if not stage.needs_moments:
+            return findings
+        return findings + AliceMoments(*inspection.own_moments(), *source.scaling.scale, source.noise_variance).encode()
 
     def _seed_piece(self, index: int) -> bytes:
         name = f"secret/seed/{index}"

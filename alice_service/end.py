@@ -45,10 +45,6 @@ class AliceEnd(End):
         """Once the batch has ended, the reply to any request."""
         return Answer.ENDED.carrying(self._final.model_dump_json().encode()) if self._final else None
 
-    @property
-    def has_published(self) -> bool:
-        return bool(self.pairs)
-
     def planes(self, frame: int) -> Words:
         account, stored = self.accounts[frame], self.stored_planes(frame)
         if not (disclosed := len(account.levels) - len(stored)):
@@ -110,14 +106,16 @@ class AliceEnd(End):
         elif request.kind == Kind.PAIRS:
             if source is None and self.amplification.lacks_gaussian_modulation(transmits_in="direct"):
                 return self._end(self._failure(NOT_GAUSSIAN))
-            positions = pick_positions(self.secret, self._pair_count(request.body), self._random)
+            positions = pick_positions(
+                self.secret, self._pair_count(request.body), self._random, self.samples_per_symbol
+            )
             thorough = self.amplification.is_wanted
             source = source or Source.measure(self.batch.samples, self.usable, positions, self._random, thorough)
             body = source.pairs(positions, self._random).encode()
         elif source is None:
             raise ProtocolError("the plan came before any estimation pairs")
         else:
-            Plan.decode(request.body, self.secret)
+            Plan.decode(request.body, self.secret, self.samples_per_symbol)
         reply = Answer.GRANTED.carrying(body)
         records = dict(zip(exchange_names(None, request.step), (message, reply), strict=True))
         self.journal.put(records | ({"source": source.record()} if source else {}))
@@ -132,6 +130,8 @@ class AliceEnd(End):
         given = sum(len(pairs.positions) for pairs in self.pairs)
         if not 0 < count <= min(MAX_PAIRS, (self.secret.total - given) // 2) or len(self.pairs) == _MAX_PAIR_ROUNDS:
             raise ProtocolError("at most half of a batch goes to estimation")
+        if count % self.samples_per_symbol:
+            raise ProtocolError("the pairs must be whole symbols")
         return count
 
     def _answer_frame(self, request: Request, message: bytes) -> bytes:

@@ -18,14 +18,14 @@ _SAMPLES_PER_PROBE, _FEWEST_PROBES = 1 << 21, 4
 _THOROUGH = 8  # times as many probes where a secret is at stake
 
 
-def pick_positions(secret: Selection, count: int, random: RandomBytes) -> Positions:
-    """`count` of the secret samples, each subset as likely as any other."""
-    ranks = np.zeros(0, np.int64)
-    while len(ranks) < count:
-        drawn = np.frombuffer(random(8 * (count - len(ranks))), np.uint64) % np.uint64(secret.total)
+def pick_positions(secret: Selection, count: int, random: RandomBytes, samples_per_symbol: int = 1) -> Positions:
+    """`count` of the secret samples, in whole symbols, each subset as likely as any other."""
+    ranks, wanted, symbols = np.zeros(0, np.int64), count // samples_per_symbol, secret.total // samples_per_symbol
+    while len(ranks) < wanted:
+        drawn = np.frombuffer(random(8 * (wanted - len(ranks))), np.uint64) % np.uint64(symbols)
         ranks = np.sort(np.concatenate([ranks, drawn.astype(np.int64)]))
         ranks = ranks[np.diff(ranks, prepend=-1) > 0]
-    return secret.positions(ranks)
+    return secret.positions(np.ravel(ranks[:, None] * samples_per_symbol + np.arange(samples_per_symbol)))
 
 
 @dataclass(frozen=True)

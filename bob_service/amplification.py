@@ -9,19 +9,19 @@ import numpy as np
 
 from bob_service import moments
 from bob_service.conversation import Carrier, exchange, record
+from bob_service.planning import Channel
 from common.errors import ProtocolError
 from common.protocol.amplification import CONFIRMED, HASHED, POINT_BYTES, SIZING, Sizing, Step, confirmation_tag
+from common.protocol.assessment import assess
 from common.protocol.end import End
 from common.protocol.wire import split_reply
-from common.secret.statements import BobStatement
-
-_ROUNDING_BITS = 8  # by which Alice's arithmetic may give a longer secret than Bob's
 
 
 @dataclass(frozen=True)
 class AmplificationRun:
     end: End
     ask: Carrier
+    channel: Channel
 
     async def run(self) -> None:
         """Go on from wherever an earlier run stopped."""
@@ -48,23 +48,27 @@ class AmplificationRun:
     async def _size(self) -> None:
         stage = self.end.amplification
         statement = await self._once("secret/statement", self._statement)
-        sizing = Sizing.decode(statement + await self._request(Step.SIZE, body=statement, size=None))
-        evidence, _ = stage.assess(self.end.report(), sizing.bob, sizing.alice)
-        if sizing.secret_bits > evidence.secret_bits + _ROUNDING_BITS:
+        reply = await self._request(Step.SIZE, body=statement, size=None)
+        sizing = Sizing.decode(statement + reply, stage.needs_moments)
+        assessment = await asyncio.to_thread(assess, self.end, self.end.report(), sizing.statements)
+        if not assessment.evidence.allows(sizing.secret_bits):
             raise ProtocolError("Alice names a longer secret than Bob's own counts bear out")
-        await record(self.end.journal, {SIZING: sizing.record()})
+        await record(self.end.journal, {SIZING: sizing.record})
         stage.sizing = sizing
 
     async def _statement(self) -> bytes:
-        end = self.end
-        clipped = await asyncio.to_thread(end.amplification.clipped_share)
-        if not end.calibrations:
-            return BobStatement(clipped, 0.0).encode()
+        end, stage = self.end, self.end.amplification
+        inspection = stage.inspection(transmits_in="reverse")
+        findings = (await asyncio.to_thread(inspection.findings, end.batch.is_replay)).encode()
+        if not stage.needs_moments:
+            return findings
         sums = await asyncio.to_thread(moments.recorded_sums, end)
-        for index, (start, stop) in enumerate(end.amplification.dropped_spans()):
+        for index, (start, stop) in enumerate(stage.failed_spans()):
             reply = await self._request(Step.DISCLOSE, index, size=4 * end.secret.count(start, stop))
-            sums += await asyncio.to_thread(moments.span_sums, end, start, stop, np.frombuffer(reply, "<f4"))
-        return (await asyncio.to_thread(moments.statement, end, sums, clipped)).encode()
+            if not np.isfinite(values := np.frombuffer(reply, "<f4")).all():
+                raise ProtocolError("a disclosed sample is not finite")
+            sums += await asyncio.to_thread(moments.span_sums, end, self.channel, start, stop, values)
+        return findings + moments.statement(self.channel, sums, inspection.own_moments()).encode()
 
     async def _hash(self) -> bytes:
         stage = self.end.amplification

@@ -16,7 +16,7 @@ from common.protocol.ending import Counts, Finish
 from common.protocol.preamble import Terms
 from common.protocol.report import Report
 from common.protocol.version import MAX_MESSAGE_BYTES
-from common.protocol.wire import Kind, Request
+from common.protocol.wire import Kind, Reader, Request, split_reply
 from common.secret.constellation import NOT_GAUSSIAN, Constellation, Parity
 
 
@@ -46,12 +46,12 @@ class BobEnd(End):
             text = f"the symbols of the profile {self.options.profile} are too coarse for use with a calibration"
             raise NoKey("calibration_unsupported", text)
         if self.plan is None:
-            plan = planning.make_plan(channel, strategy, self.secret, self.options.snr)
+            plan = planning.make_plan(channel, strategy, self)
             await self._request(ask, Kind.PLAN, plan.encode())
         if self.plan is None or self.plan.scheme != strategy.scheme:
             raise NoKey("plan_changed", "the batch was planned for another scheme than this release would choose")
         await self._run_frames(Context(self, ask, executor, channel, strategy), workers, over_link)
-        await AmplificationRun(self, ask).run()
+        await AmplificationRun(self, ask, channel).run()
         counts = Counts.of(self._report("done")).model_dump()
         return Finish(**counts, constant_quadrature=self._constant_quadrature()).model_dump_json().encode()
 
@@ -67,13 +67,16 @@ class BobEnd(End):
         if not self.pairs:
             if self.amplification.lacks_gaussian_modulation(transmits_in="reverse"):
                 raise NoKey(NOT_GAUSSIAN.code, NOT_GAUSSIAN.message)
-            await self._request(ask, Kind.PAIRS, struct.pack("<I", planning.first_pair_count(self.secret)))
+            await self._request_pairs(ask, planning.first_pair_count(self.secret))
         while True:
             channel = await asyncio.to_thread(Channel.measure, self.pairs, self.batch.samples)
             count = 0 if self.plan else planning.more_pair_count(channel, self.secret, self.options)
             if not count:
                 return channel
-            await self._request(ask, Kind.PAIRS, struct.pack("<I", count))
+            await self._request_pairs(ask, count)
+
+    async def _request_pairs(self, ask: Carrier, count: int) -> None:
+        await self._request(ask, Kind.PAIRS, struct.pack("<I", count - count % self.samples_per_symbol))
 
     async def _request(self, ask: Carrier, kind: Kind, body: bytes) -> None:
         request_name, reply_name = exchange_names(None, self.steps)
@@ -82,6 +85,8 @@ class BobEnd(End):
             message = Request(kind, 0, self.steps, body).encode()
             await record(self.journal, {request_name: message})
         reply = await exchange(ask, message)
+        if kind == Kind.OPEN:
+            await asyncio.to_thread(_check_terms, message, reply)
         await asyncio.to_thread(self._apply, message, reply)  # first, so that a bad reply is never recorded
         await record(self.journal, {reply_name: reply})
 
@@ -116,3 +121,9 @@ class BobEnd(End):
         await record(self.journal, {"report": report.model_dump_json().encode()})
         self._final = report
         return report
+
+
+def _check_terms(message: bytes, reply: bytes) -> None:
+    own, joint = Terms.decode(Reader(Request.decode(message).body)), Terms.decode(split_reply(reply)[1])
+    if omitted := joint.omission_of(own):
+        raise NoKey(ProtocolError.code, f"the terms that Alice names for both sites leave out Bob's {omitted}")

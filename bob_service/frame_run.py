@@ -80,7 +80,7 @@ class FrameRun:
             return None
         context.strategy.learn(self._stretch, outcome)
         if self._end.amplification.needs_moments:
-            verified = (self._end, self._frame, begin, opening, outcome.planes)
+            verified = (self._end, context.channel, self._frame, begin, opening, outcome.planes)
             self._moments = await asyncio.to_thread(moments.frame_records, *verified)
         return outcome
 

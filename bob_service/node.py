@@ -56,6 +56,10 @@ class BobNode(Node[BobEnd]):
     def on_accepted(self, batch: OpenBatch[BobEnd]) -> None:
         self._begin_errand(batch)
 
+    def on_seen_before(self, entry: Entry, earlier: Entry) -> None:
+        """The batch may still give a key, but no secret."""
+        log("samples_replayed", logging.WARNING, id=entry.id, earlier=earlier.id)
+
     def on_ended(self, batch: OpenBatch[BobEnd]) -> None:
         if errand := self._errands.pop(batch.id, None):
             errand.cancel()

@@ -88,12 +88,15 @@ def choose_strategy(channel: Channel, end: End) -> Strategy:
     options, stage = end.options, end.amplification
     if options.profile == "paper":
         return paper.PaperStrategy(channel.stretches, channel.snr)
-    way = stage.best_way(channel.snr, may_rotate=True)
+    lit = (
+        sum(end.usable.count(one.start, one.stop) for one in channel.stretches if one.is_correlated) or end.usable.total
+    )
+    way = stage.best_way(channel.snr, lit, may_rotate=True)
     rotates = way.scheme == Scheme.MULTIDIMENSIONAL if way else channel.suits_rotations
     # Rotations leak what samples share in time, and may be left with nothing. Levels still give a key, and a warning.
     if rotates and (channel.snr < MULTILEVEL_LEAST_SNR or not _is_correlated_in_time(channel, end)):
         return MultidimensionalStrategy(PROFILES[options.profile], options.snr, with_fit=stage.needs_moments)
-    way = stage.best_way(channel.snr, may_rotate=False)
+    way = stage.best_way(channel.snr, lit, may_rotate=False)
     return MultilevelStrategy(multilevel_profile(options.profile, channel.snr), way.disclosed if way else DISCLOSED)
 
 
@@ -107,8 +110,8 @@ def _is_correlated_in_time(channel: Channel, end: End) -> bool:
     return excess_entropy(span, window, window.take(span), _TIME_PROBE) > _NOTABLE_EXCESS
 
 
-def make_plan(channel: Channel, strategy: Strategy, secret: Selection, hint: float | None) -> Plan:
-    stretches, pieces = channel.stretches, []
+def make_plan(channel: Channel, strategy: Strategy, end: End) -> Plan:
+    stretches, pieces, secret, whole = channel.stretches, [], end.secret, end.samples_per_symbol
     usable = [strategy.is_usable(stretch) for stretch in stretches]
     edges = [stretch.start for stretch in stretches] + [secret.size]
     for k in range(1, len(stretches)):
@@ -116,23 +119,24 @@ def make_plan(channel: Channel, strategy: Strategy, secret: Selection, hint: flo
             good = stretches[k] if usable[k] else stretches[k - 1]
             doubtful = (good.stop - good.start) * min(_EDGE_NATS / max(good.evidence / 2, 1), 0.25)
             edges[k] += int(doubtful) if usable[k] else -int(doubtful)
+    edges[:-1] = (edge - edge % whole for edge in edges[:-1])
     for stretch, is_usable, start, stop in zip(stretches, usable, edges, edges[1:], strict=False):
         if is_usable:
-            pieces += _frames(secret, start, stop, strategy, stretch)
+            pieces += _frames(secret, start, stop, strategy, stretch, whole)
         else:
             pieces.append(Piece(start, stop, Use.NO_CORRELATION, stretch.information))
     plan = Plan(strategy.scheme, tuple(pieces))
     if not plan.frames:
-        raise _nothing_usable(channel, secret.size, hint)
+        raise _nothing_usable(channel, secret.size, end.options.snr)
     return plan
 
 
-def _frames(secret: Selection, start: int, stop: int, strategy: Strategy, stretch: Stretch) -> list[Piece]:
+def _frames(secret: Selection, start: int, stop: int, strategy: Strategy, stretch: Stretch, whole: int) -> list[Piece]:
     """Equal frames, but for the paper's. A few samples over the limit do less harm than one frame more."""
     count = secret.count(start, stop)
     frames = max(math.ceil(count / strategy.frame_samples(stretch) - 0.05), 1)
     starts = paper.frame_starts(count) if strategy.scheme == Scheme.PAPER else np.arange(frames) * count // frames
-    cuts = secret.positions(secret.rank(start) + np.array(starts)[1:]).tolist()
+    cuts = (secret.positions(secret.rank(start) + np.array(starts)[1:]) // whole * whole).tolist()
     pieces = []
     for low, high in zip([start, *cuts], [*cuts, stop], strict=True):
         for first in range(low, high, MAX_SPAN):

@@ -14,6 +14,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AsyncClient",
+    "Calibration",
     "Client",
     "CvreconError",
     "InputError",
@@ -28,6 +29,7 @@ __all__ = [
 # Names load on first use, so that the command line starts without NumPy, Numba or httpx.
 _HOMES = {
     "AsyncClient": "cvrecon._client",
+    "Calibration": "common.secret.calibration",
     "Client": "cvrecon._client",
     "CvreconError": "common.errors",
     "InputError": "common.errors",
@@ -43,6 +45,7 @@ if TYPE_CHECKING:
     from common.errors import CvreconError, InputError, ReconciliationFailed, ServiceError
     from common.protocol.report import Report
     from common.samples import read_samples
+    from common.secret.calibration import Calibration
     from cvrecon._client import AsyncClient, Client
     from cvrecon._local import Result, reconcile
 else:

@@ -22,6 +22,7 @@ from common.protocol.options import BatchOptions, parse_options
 from common.protocol.report import Report
 from common.samples import Samples, as_samples, check_batch
 from common.samples.exclusions import IndexSource, exclusion_mask
+from common.secret.calibration import Calibration, CalibrationSource, parse_calibration
 
 BATCH_ID = "local"
 MAX_WORKERS = 1024
@@ -55,6 +56,7 @@ def reconcile(
     profile: str = "balanced",
     snr: float | None = None,
     eve_bits_per_sample: float | None = None,
+    calibration: CalibrationSource | None = None,
     workers: int | None = None,
 ) -> Result:
     """Turn two correlated arrays into one verified key. Alice's data becomes the key.
@@ -63,7 +65,8 @@ def reconcile(
     `snr` is an optional linear hint, and `workers` defaults to the usable cores. Raises InputError for arrays or
     options that cannot be used, and ReconciliationFailed, with the report, when they give no key.
 
-    `eve_bits_per_sample` bounds the eavesdropper's information, and turns on privacy amplification.
+    `eve_bits_per_sample` bounds the eavesdropper's information. So does `calibration`: a Calibration, a mapping with
+    its keys, or the path of a file with them. Either turns on privacy amplification.
 
     >>> rng = np.random.default_rng(1)
     >>> x = rng.normal(size=100_000)
@@ -73,7 +76,8 @@ def reconcile(
     """
     options = parse_options(profile=profile, snr=snr, eve_bits_per_sample=eve_bits_per_sample)
     workers = count_workers(workers)
-    alice_batch, bob_batch = pair_batches(as_samples(alice, "alice"), as_samples(bob, "bob"), options, exclude)
+    samples = as_samples(alice, "alice"), as_samples(bob, "bob")
+    alice_batch, bob_batch = pair_batches(*samples, options, exclude, parse_calibration(calibration))
     alice_end, bob_end = AliceEnd(alice_batch, MemoryJournal()), BobEnd(bob_batch, MemoryJournal())
     report = run_ends(alice_end, bob_end, workers)
     if report.state != "done":
@@ -122,11 +126,14 @@ def pair_mask(alice: Samples, bob: Samples, exclude: IndexSource | None) -> NDAr
 
 
 def pair_batches(
-    alice: Samples, bob: Samples, options: BatchOptions, exclude: IndexSource | None
+    alice: Samples, bob: Samples, options: BatchOptions, exclude: IndexSource | None, calibration: Calibration | None
 ) -> tuple[Batch, Batch]:
     check_pair(alice, bob)
     excluded = pair_mask(alice, bob, exclude)
-    return Batch(BATCH_ID, alice.values, options, excluded), Batch(BATCH_ID, bob.values, options, excluded)
+    hers, his = (
+        Batch(BATCH_ID, side.values, options, excluded, calibration, side.samples_per_entry) for side in (alice, bob)
+    )
+    return hers, his
 
 
 def run_ends(alice: AliceEnd, bob: BobEnd, workers: int, watch: Callable[[Report], None] | None = None) -> Report:

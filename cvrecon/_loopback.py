@@ -1,7 +1,6 @@
 """Both real nodes as child processes on loopback."""
 
 import contextlib
-import json
 import os
 import socket
 import ssl
@@ -17,7 +16,6 @@ import httpx
 from common.errors import ServiceError
 from common.node.settings import ENVIRONMENT_PREFIX
 from common.node.sites import APPLICATION_FILES, init_sites
-from common.secret.link import Calibration
 from cvrecon._client import Client
 
 START_SECONDS = 600  # a node may have to compile its kernels
@@ -61,15 +59,10 @@ class Node:
 
 
 @contextlib.contextmanager
-def loopback_nodes(
-    folder: Path, bob_arguments: Sequence[str] = (), calibration: Calibration | None = None
-) -> Iterator[tuple[Node, Node]]:
+def loopback_nodes(folder: Path, bob_arguments: Sequence[str] = ()) -> Iterator[tuple[Node, Node]]:
     """Set up two sites in `folder`, and run Alice's and Bob's nodes at free ports until the block ends."""
     alice_url, bob_url, alice_etsi_url, bob_etsi_url = (f"https://127.0.0.1:{port}" for port in free_ports(4))
     init_sites(folder, alice_url, bob_url, alice_etsi_url, bob_etsi_url)
-    if calibration:
-        with (folder / "alice" / "config.toml").open("a") as config:
-            config.writelines(["[calibration]\n", *(f"{name} = {json.dumps(value)}\n" for name, value in calibration)])
     with (
         _running_node(folder, "alice", alice_url, alice_etsi_url, ()) as alice,
         _running_node(folder, "bob", bob_url, bob_etsi_url, bob_arguments) as bob,

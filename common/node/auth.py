@@ -11,7 +11,8 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from common.errors import InputError
 from common.node.refusals import refusal
 from common.node.responses import error_response
-from common.node.settings import Settings, decode_text
+from common.node.settings import Settings
+from common.text import decode_text
 
 MIN_TOKEN_LENGTH = 16
 # Served without a token.

@@ -17,6 +17,9 @@ class End(Protocol):
 
     amplification: Amplification
 
+    @property
+    def has_published(self) -> bool: ...
+
     def report(self) -> Report: ...
 
     def write_key(self, file: BinaryIO, /) -> None: ...
@@ -57,6 +60,7 @@ class OpenBatch(Generic[EndT]):
             leaked = _BITS_OF_A_SAMPLE * so_far.samples  # the journal cannot be read, so assume the worst
         return Report(
             **so_far.model_dump(include={"id", "profile", "scheme", "samples", "estimation_samples", "seconds"}),
+            calibration=so_far.calibration,
             state="failed",
             error=notice,
             discarded_samples=so_far.samples - so_far.estimation_samples,

@@ -1,18 +1,20 @@
 """The ledger: one row for every batch that a node has accepted, kept for good."""
 
+import json
 import secrets
 import sqlite3
 import threading
+from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 from common.errors import InputError
 from common.protocol.report import Report, State
+from common.secret.calibration import Calibration
+from common.secret.fingerprints import Fingerprint
 
-FORMAT_VERSION = 1
-
-_SCHEMA = """
+_FORMAT_1 = """
 CREATE TABLE node (role TEXT NOT NULL, digest_key BLOB NOT NULL);
 CREATE TABLE batches (
     number INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, folder TEXT NOT NULL, options TEXT NOT NULL,
@@ -26,6 +28,19 @@ CREATE INDEX by_state ON batches (state);
 CREATE INDEX stored ON batches (ended_at, disk_bytes) WHERE NOT erased;
 CREATE INDEX owing ON batches (number) WHERE owes_notice;
 """
+# Format 1 did not note whether the samples were complex, so they count as such: that can only shorten a secret.
+_FORMAT_2 = """
+ALTER TABLE batches ADD COLUMN calibration TEXT;
+ALTER TABLE batches ADD COLUMN samples_per_entry INTEGER NOT NULL DEFAULT 2;
+ALTER TABLE batches ADD COLUMN replay_of TEXT;
+CREATE TABLE fingerprints (
+    mark INTEGER, batch INTEGER, length INTEGER NOT NULL, digest BLOB NOT NULL, PRIMARY KEY (mark, batch)
+) WITHOUT ROWID;
+CREATE INDEX with_secret ON batches (json_extract(report_json, '$.epsilon'))
+    WHERE json_extract(report_json, '$.secret_bits') > 0;
+"""
+_FORMATS = _FORMAT_1, _FORMAT_2  # each leads from the one before
+FORMAT_VERSION = len(_FORMATS)
 
 
 @dataclass(frozen=True)
@@ -40,13 +55,16 @@ class Entry:
     created_at: float
     state: State = "waiting"
     paired: bool = False  # the other site holds the id too
-    published: bool = False  # at Alice: something about these samples may have left
+    published: bool = False  # something about these samples may have left Alice
     protocol: str | None = None  # the version and codes that the batch started with
     farewell: bytes | None = None  # at Alice: the reply to any request after the end
     owes_notice: bool = False  # at Bob: Alice has yet to hear that he gave the batch up
     ended_at: float | None = None
     erased: bool = False
     exclude_digest: bytes | None = None  # of the list of entries to keep out of the key, if one came
+    calibration: str | None = None  # as JSON: the one that held when the batch was accepted
+    samples_per_entry: int = 1
+    replay_of: str | None = None  # at Bob: an earlier batch that had some of the same samples
     number: int | None = None  # the order of arrival
 
     @property
@@ -60,22 +78,27 @@ _COLUMNS = [field.name for field in fields(Entry)]
 class Ledger:
     """Thread-safe and blocking. A change is on disk when its method returns."""
 
-    def __init__(self, path: Path, role: str) -> None:
+    def __init__(self, path: Path, role: str, calibration: Calibration | None = None) -> None:
+        """`calibration` goes to the open batches of a store of format 1, which kept none."""
         self._lock = threading.Lock()
         self._database = sqlite3.connect(path, check_same_thread=False)
         version = self._database.execute("PRAGMA user_version").fetchone()[0]
-        if version not in (0, FORMAT_VERSION):
-            raise InputError(
-                f"{path} has store format {version}, and this cvrecon reads format {FORMAT_VERSION}", "store_format"
-            )
+        if not 0 <= version <= FORMAT_VERSION:
+            text = f"{path} has store format {version}, and this cvrecon reads formats up to {FORMAT_VERSION}"
+            raise InputError(text, "store_format")
         self._database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
-        if version == 0:
-            with self._database:
-                self._database.executescript(f"BEGIN; {_SCHEMA} PRAGMA user_version = {FORMAT_VERSION};")
+        with self._database:
+            self._database.executescript(f"BEGIN; {''.join(_FORMATS[version:])}")
+            if version == 0:
                 self._database.execute("INSERT INTO node VALUES (?, ?)", (role, secrets.token_bytes(32)))
-        owner, digest_key = self._database.execute("SELECT role, digest_key FROM node").fetchone()
-        if owner != role:
-            raise InputError(f"{path.parent} is the state of {owner.title()}, not of {role.title()}", "wrong_role")
+            owner, digest_key = self._database.execute("SELECT role, digest_key FROM node").fetchone()
+            if owner != role:
+                raise InputError(f"{path.parent} is the state of {owner.title()}, not of {role.title()}", "wrong_role")
+            if version == 1 and calibration:
+                statement = "UPDATE batches SET calibration = ? WHERE state IN ('waiting', 'running')"
+                self._database.execute(statement, [calibration.model_dump_json()])
+            if version < FORMAT_VERSION:
+                self._database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
         self.digest_key: bytes = digest_key
 
     def add(self, entry: Entry) -> Entry:
@@ -84,11 +107,14 @@ class Ledger:
             cursor = self._database.execute(statement, [getattr(entry, name) for name in _COLUMNS])
         return replace(entry, number=cursor.lastrowid)
 
-    def update(self, entry: Entry, **changes: Any) -> Entry:
+    def update(self, entry: Entry, fingerprints: Iterable[Fingerprint] = (), **changes: Any) -> Entry:
+        """The fingerprints count for as long as the entry is `published`."""
         changed = replace(entry, **changes)
         statement = f"UPDATE batches SET {', '.join(f'{name} = ?' for name in changes)} WHERE number = ?"
         with self._lock, self._database:
             self._database.execute(statement, [*changes.values(), entry.number])
+            rows = ((mark, entry.number, length, digest) for mark, length, digest in fingerprints)
+            self._database.executemany("INSERT OR IGNORE INTO fingerprints VALUES (?, ?, ?, ?)", rows)
         return changed
 
     def get(self, batch_id: str) -> Entry | None:
@@ -96,6 +122,30 @@ class Ledger:
 
     def publisher_of(self, samples_digest: bytes | None) -> Entry | None:
         return next(iter(self._select("published AND samples_digest = ?", samples_digest)), None)
+
+    def highest_marks(self, count: int) -> list[int]:
+        with self._lock:
+            rows = self._database.execute("SELECT mark FROM fingerprints ORDER BY mark DESC LIMIT ?", [count])
+            return [mark for (mark,) in rows]
+
+    def fingerprints_at(self, marks: list[int]) -> list[tuple[str, Fingerprint]]:
+        """Those of published batches, each with its batch's id."""
+        statement = """
+            SELECT batches.id, mark, length, digest
+            FROM json_each(?) CROSS JOIN fingerprints ON mark = value CROSS JOIN batches ON number = batch
+            WHERE published
+        """
+        with self._lock:
+            return [(row[0], Fingerprint(*row[1:])) for row in self._database.execute(statement, [json.dumps(marks)])]
+
+    def epsilon_sum(self) -> float:
+        """Over all batches that gave a secret."""
+        statement = """
+            SELECT total(json_extract(report_json, '$.epsilon')) FROM batches
+            WHERE json_extract(report_json, '$.secret_bits') > 0
+        """
+        with self._lock:
+            return float(self._database.execute(statement).fetchone()[0])
 
     def open_entries(self) -> list[Entry]:
         return self._select("state IN ('waiting', 'running') ORDER BY number")

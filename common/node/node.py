@@ -9,15 +9,16 @@ import logging
 import time
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Coroutine
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, nullcontext
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from common.errors import CvreconError
+from common.errors import CvreconError, ProtocolError
 from common.node.batches import EndT, OpenBatch
 from common.node.files import replacing
+from common.node.history import Recollection
 from common.node.journal import SqliteJournal
 from common.node.ledger import Entry
 from common.node.logs import log
@@ -30,8 +31,9 @@ from common.protocol.batch import Batch
 from common.protocol.journal import Journal
 from common.protocol.options import BatchOptions
 from common.protocol.report import Notice, Report
-from common.protocol.version import PROTOCOL_VERSION, code_digest
+from common.protocol.version import PROTOCOL_VERSION, SAME_KEYS_AS_VERSION, code_digest
 from common.samples import open_samples
+from common.secret.calibration import Calibration
 from common.uncached import uncached
 
 KEY_FILE = "key.npy"
@@ -58,6 +60,7 @@ class Node(ABC, Generic[EndT]):
         self.started_at = time.time()
         self._protocol = f"{PROTOCOL_VERSION}:{code_digest()}"
         self._admitting = asyncio.Lock()
+        self._starting = asyncio.Lock()  # or two batches with the same samples might not see each other
         self._arriving: list[str] = []  # the ids of uploads under way
         self._has_garbage = asyncio.Event()
         self._tasks: set[asyncio.Task[Any]] = set()
@@ -67,6 +70,10 @@ class Node(ABC, Generic[EndT]):
 
     @abstractmethod
     def on_accepted(self, batch: OpenBatch[EndT]) -> None: ...
+
+    @abstractmethod
+    def on_seen_before(self, entry: Entry, earlier: Entry) -> None:
+        """A batch is about to start with samples of an earlier one. Raise to keep it from starting."""
 
     @abstractmethod
     def on_ended(self, batch: OpenBatch[EndT]) -> None: ...
@@ -142,8 +149,6 @@ class Node(ABC, Generic[EndT]):
         async with self._admitting:
             if earlier := await asyncio.to_thread(self.ledger.get, entry.id):
                 return earlier
-            if publisher := await asyncio.to_thread(self.ledger.publisher_of, entry.samples_digest):
-                raise refusal("samples_reused", reuse_message(publisher))
             batch = self.open[entry.id] = OpenBatch(await asyncio.to_thread(self.store.admit, entry))
             log("batch_accepted", id=entry.id, samples=entry.report.samples)
             self.on_accepted(batch)
@@ -171,7 +176,8 @@ class Node(ABC, Generic[EndT]):
 
         async def change() -> None:
             if afresh or batch.end is None:
-                await asyncio.to_thread(self._load, batch)
+                async with self._starting if batch.entry.state == "waiting" else nullcontext():
+                    await asyncio.to_thread(self._load, batch)
 
         await self._while_open(batch, change())
 
@@ -231,28 +237,46 @@ class Node(ABC, Generic[EndT]):
         await asyncio.shield(self.spawn(locked()))
 
     def _load(self, batch: OpenBatch[EndT]) -> None:
-        entry = batch.entry
-        if entry.protocol not in (None, self._protocol):
-            raise CvreconError(f"{self.name}'s cvrecon changed its protocol while the batch ran", "version_changed")
-        work = self.store.work(entry.folder)
-        samples = open_samples(work / SAMPLES_FILE, name=f"{self.name}'s stored samples", spool=work)
+        entry, work = batch.entry, self.store.work(batch.entry.folder)
+        changed = CvreconError(f"{self.name}'s cvrecon changed its protocol while the batch ran", "version_changed")
+        is_older = entry.protocol == f"{SAME_KEYS_AS_VERSION}:{code_digest()}"
+        if entry.protocol not in (None, self._protocol) and not is_older:
+            raise changed
+        samples = open_samples(work / SAMPLES_FILE, name=f"{self.name}'s stored samples", spool=work).values
+        excluded = None if entry.exclude_digest is None else np.load(work / EXCLUDED_FILE, mmap_mode="r")
+        if entry.state == "waiting":
+            self._begin(batch, Recollection(self.ledger, samples, excluded))
         if batch.journal is None:
-            path = self.store.journal(entry.folder)
-            if entry.state == "running" and not path.exists():
+            if not (path := self.store.journal(entry.folder)).exists():
                 # Starting again would publish on the same samples a second time.
                 raise CvreconError(f"{self.name}'s journal of the batch is missing", "state_damaged")
-            self.store.make_results(entry.folder)
             batch.journal = SqliteJournal(path)
-        options = BatchOptions.model_validate_json(entry.options)
-        excluded = None if entry.exclude_digest is None else np.load(work / EXCLUDED_FILE, mmap_mode="r")
-        end = self.build_end(
-            Batch(entry.id, samples.values, options, excluded, self.settings.calibration), batch.journal
+        own = Batch(
+            entry.id,
+            samples,
+            BatchOptions.model_validate_json(entry.options),
+            excluded,
+            Calibration.model_validate_json(entry.calibration) if entry.calibration else None,
+            entry.samples_per_entry,
+            is_replay=batch.entry.replay_of is not None,
         )
-        if entry.state == "waiting":
-            published = entry.samples_digest is not None
-            batch.entry = self.ledger.update(entry, state="running", protocol=self._protocol, published=published)
-            log("batch_started", id=entry.id)
+        try:
+            end = self.build_end(own, batch.journal)
+        except ProtocolError as error:
+            raise (changed if is_older else error) from None
+        if is_older and end.amplification.is_wanted:
+            raise changed
         batch.end = end
+
+    def _begin(self, batch: OpenBatch[EndT], recollection: Recollection) -> None:
+        entry = batch.entry
+        if earlier := recollection.earlier_batch(entry.samples_digest):
+            self.on_seen_before(entry, earlier)
+        self.store.make_results(entry.folder)
+        batch.journal = batch.journal or SqliteJournal(self.store.journal(entry.folder))
+        changes = {"protocol": self._protocol, "published": True, "replay_of": earlier.id if earlier else None}
+        batch.entry = self.ledger.update(entry, recollection.fingerprints(), state="running", **changes)
+        log("batch_started", id=entry.id)
 
     def _write_results(self, batch: OpenBatch[EndT]) -> Report:
         assert batch.end is not None
@@ -270,6 +294,8 @@ class Node(ABC, Generic[EndT]):
 
     async def _close(self, batch: OpenBatch[EndT], report: Report, abandoned: bool) -> None:
         columns = self.closing_columns(batch, abandoned)
+        if batch.end is not None:
+            columns["published"] = batch.end.has_published
         batch.entry = await asyncio.to_thread(self.store.close_entry, batch.entry, report, **columns)
         self.metrics.count_batch(report)
         try:
@@ -342,4 +368,7 @@ class Node(ABC, Generic[EndT]):
 
 
 def reuse_message(publisher: Entry) -> str:
-    return f"Alice has published on these samples as batch {publisher.id}; a second time would leak more of them"
+    return (
+        f"Alice has published on some or all of these samples as batch {publisher.id}, and a second time would leak "
+        "more of them; hand in only fresh samples, or exclude the others"
+    )

@@ -45,6 +45,7 @@ class NodeStatus(BaseModel):
     waiting: int
     running: int
     disk_bytes: int = Field(description="Stored, and set aside for open batches")
+    epsilon_sum: float = Field(description="Over all secrets so far: a bound on the chance that any of them has failed")
 
 
 def operator_routes(node: Node[Any]) -> APIRouter:
@@ -59,7 +60,7 @@ def operator_routes(node: Node[Any]) -> APIRouter:
 
     @router.get("/v1/status")
     async def status() -> NodeStatus:
-        """The link and the queue."""
+        """The link, the queue, and the sum of epsilon."""
         running = sum(batch.entry.state == "running" for batch in node.open.values())
         return NodeStatus(
             role=node.settings.role,
@@ -69,6 +70,7 @@ def operator_routes(node: Node[Any]) -> APIRouter:
             waiting=len(node.open) - running,
             running=running,
             disk_bytes=node.store.disk_bytes,
+            epsilon_sum=node.store.epsilon_sum,
         )
 
     @router.get("/metrics", response_class=PlainTextResponse)
@@ -79,6 +81,7 @@ def operator_routes(node: Node[Any]) -> APIRouter:
         node.metrics.open_batches.labels("waiting").set(now.waiting)
         node.metrics.open_batches.labels("running").set(now.running)
         node.metrics.disk_bytes.set(now.disk_bytes)
+        node.metrics.epsilon_sum.set(now.epsilon_sum)
         return Response(generate_latest(node.metrics.registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
     @router.get("/v1/batches")

@@ -4,6 +4,8 @@ import difflib
 import ipaddress
 import os
 import tomllib
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
@@ -14,13 +16,15 @@ from pydantic import (
     ByteSize,
     ConfigDict,
     Field,
+    PrivateAttr,
     ValidationError,
     ValidationInfo,
     model_validator,
 )
 
 from common.errors import InputError
-from common.secret.link import Calibration
+from common.secret.calibration import Calibration
+from common.text import decode_text
 
 ENVIRONMENT_PREFIX = "CVRECON_"
 PEER_ROUTE = "/v1/peer"
@@ -118,6 +122,12 @@ class Settings(_Listener):
     calibration: Calibration | None = None
     etsi: EtsiSettings | None = None
 
+    _reload: Callable[[], "Settings"] | None = PrivateAttr(default=None)
+
+    def current_calibration(self) -> Calibration | None:
+        """The file is read every time, so that an edit counts at once. Raises InputError while it is not valid."""
+        return (self._reload() if self._reload else self).calibration
+
     @model_validator(mode="after")
     def _bob_knows_alice(self) -> Self:
         if self.role == "bob" and self.peer_url is None:
@@ -137,14 +147,11 @@ def load_settings(path: str | os.PathLike[str], **overrides: Any) -> Settings:
             values[name] = value
             origins[name] = "--" + name.replace("_", "-")
     try:
-        return Settings.model_validate(values, context={"folder": file.parent})
+        settings = Settings.model_validate(values, context={"folder": file.parent})
     except ValidationError as error:
         raise InputError(_explain(error, file, origins), "invalid_settings") from None
-
-
-def decode_text(raw: bytes) -> str:
-    """Windows editors add a byte order mark, and PowerShell writes UTF-16."""
-    return raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    settings._reload = partial(load_settings, file, **overrides)
+    return settings
 
 
 def _read_toml(file: Path) -> dict[str, Any]:

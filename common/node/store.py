@@ -45,7 +45,7 @@ class Store:
         except BlockingIOError:
             raise InputError(f"{self._root} is in use by another cvrecon process", "state_in_use") from None
         try:
-            self.ledger = Ledger(self._root / "ledger.sqlite", settings.role)
+            self.ledger = Ledger(self._root / "ledger.sqlite", settings.role, settings.calibration)
             open_entries = self.ledger.open_entries()
         except sqlite3.DatabaseError as error:
             raise InputError(f"{self._root / 'ledger.sqlite'} cannot be opened: {error}", "store_format") from None
@@ -54,6 +54,7 @@ class Store:
         self._accounts = threading.Lock()
         self._erasing = threading.Lock()
         self._batch_bytes = self.ledger.disk_bytes()
+        self.epsilon_sum = self.ledger.epsilon_sum()
         # What uploads and open batches have yet to write, by folder.
         self._promised = {entry.folder: entry.disk_bytes - size_of(self.work(entry.folder)) for entry in open_entries}
         self._uploading: dict[str, int] = {}
@@ -134,6 +135,7 @@ class Store:
         )
         with self._accounts:
             self._batch_bytes += closed.disk_bytes - entry.disk_bytes
+            self.epsilon_sum += (report.epsilon or 0) if report.secret_bits else 0
         return closed
 
     def drop_exclusions(self, batch_id: str, notice: Notice) -> None:

@@ -5,7 +5,7 @@ import hmac
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from fastapi import Request
@@ -15,14 +15,16 @@ from pydantic import Field
 from common.errors import InputError
 from common.node.bodies import Body
 from common.node.files import replacing, size_of
+from common.node.history import Recollection
 from common.node.ledger import Entry
-from common.node.node import Node
+from common.node.node import Node, reuse_message
 from common.node.refusals import refusal
 from common.node.store import EXCLUDED_FILE, SAMPLES_FILE
 from common.protocol.options import BatchOptions, parse_options
 from common.protocol.report import Report
 from common.samples import check_batch, fingerprint_chunks, open_samples
 from common.samples.exclusions import exclusion_mask, read_indices
+from common.secret.calibration import Calibration, calibration_query, parse_calibration
 
 # Set aside for a batch's journal, key and kept samples, so that an accepted batch has room to end.
 RESULT_BYTES_PER_SAMPLE = 12
@@ -30,14 +32,30 @@ _READERS = 2  # uploads that are being parsed at once, which bounds the memory o
 _INDICES_FILE = "indices.npy"
 _LIST_NAME = "the list of exclusions"
 
+_CalibrationKey = Annotated[
+    str | None, Field(max_length=100, description="Overrides the node's [calibration]; a number may be LOW..HIGH")
+]
+
 
 class UploadQuery(BatchOptions):
-    """The query of an upload: every option of a batch, and how to read the file."""
+    """The query of an upload: every option of a batch, its calibration, and how to read the file."""
 
     snr_db: float | None = Field(default=None, ge=-300, le=300, description="The same as snr, in decibels")
     variable: str | None = Field(default=None, max_length=1000, description="Which array of a container")
     column: str | None = Field(default=None, max_length=1000, description="Which column of a table: name or index")
     dtype: str | None = Field(default=None, max_length=100, description="The type of a raw file")
+    va: _CalibrationKey = None
+    shot_noise: _CalibrationKey = None
+    eta: _CalibrationKey = None
+    electronic_noise: _CalibrationKey = None
+    detection: _CalibrationKey = None
+    direction: _CalibrationKey = None
+    modulation: _CalibrationKey = None
+    shot_noise_q: _CalibrationKey = None
+    electronic_noise_q: _CalibrationKey = None
+
+    def calibration_keys(self) -> dict[str, str] | None:
+        return self.model_dump(include=set(Calibration.model_fields), exclude_none=True) or None
 
     def batch_options(self) -> BatchOptions:
         return parse_options(**self.model_dump(include={*BatchOptions.model_fields, "snr_db"}))
@@ -59,13 +77,16 @@ class Uploads:
             raise InputError("delivery: etsi needs an [etsi] table in this node's config.toml", "invalid_option")
         options = query.batch_options().model_dump_json(exclude_defaults=True)
         reading = [f"{name}={value!a}" for name, value in query.reader_options().items()]
-        body, digest = Body(request, self._settings), self._new_digest("upload", options, *reading)
+        calibrating = [f"{name}={value}" for name, value in calibration_query(query.calibration_keys()).items()]
+        body, digest = Body(request, self._settings), self._new_digest("upload", options, *reading, *calibrating)
         holder = await asyncio.to_thread(self._node.ledger.get, batch_id)
         if holder is None:
+            defaults = await asyncio.to_thread(self._settings.current_calibration)
+            calibration = parse_calibration(query.calibration_keys(), defaults)
             async with self._node.expecting(batch_id), self._work_folder() as folder:
                 await body.save(self._store, folder, SAMPLES_FILE, digest)
                 async with self._readers:
-                    entry = await asyncio.to_thread(self._read, batch_id, folder, query, digest.digest())
+                    entry = await asyncio.to_thread(self._read, batch_id, folder, query, calibration, digest.digest())
                 holder = await self._node.accept(entry)
             if holder.folder == folder:
                 return True
@@ -98,14 +119,20 @@ class Uploads:
             raise
         await asyncio.to_thread(self._store.discard_upload, folder)
 
-    def _read(self, batch_id: str, folder: str, query: UploadQuery, upload_digest: bytes) -> Entry:
+    def _read(
+        self, batch_id: str, folder: str, query: UploadQuery, calibration: Calibration | None, upload_digest: bytes
+    ) -> Entry:
         work, options, reading = self._store.work(folder), query.batch_options(), query.reader_options()
         samples = open_samples(work / SAMPLES_FILE, name="the upload", spool=work, **reading)
         check_batch(samples)
-        exclude_digest = None
+        exclude_digest = excluded = None
         if waiting := self._store.exclusions.find(batch_id):
-            self._save(folder, EXCLUDED_FILE, exclusion_mask(waiting, samples, name=_LIST_NAME, spool=work))
+            excluded = exclusion_mask(waiting, samples, name=_LIST_NAME, spool=work)
+            self._save(folder, EXCLUDED_FILE, excluded)
             exclude_digest = self._fingerprint("exclude", read_indices(waiting, spool=work).values)
+        samples_digest = (
+            self._digest_if_fresh(batch_id, samples.values, excluded) if self._settings.role == "alice" else None
+        )
         if samples.format != "npy" or reading:
             self._save(folder, SAMPLES_FILE, samples.values)
         count, stored = len(samples.values), size_of(work)
@@ -116,12 +143,24 @@ class Uploads:
             folder=folder,
             options=options.model_dump_json(exclude_defaults=True),
             upload_digest=upload_digest,
-            samples_digest=self._fingerprint("samples", samples.values) if self._settings.role == "alice" else None,
+            samples_digest=samples_digest,
             exclude_digest=exclude_digest,
-            report_json=Report(id=batch_id, profile=options.profile, samples=count).model_dump_json(),
+            report_json=Report(
+                id=batch_id, profile=options.profile, samples=count, calibration=calibration
+            ).model_dump_json(),
             disk_bytes=disk_bytes,
             created_at=time.time(),
+            calibration=calibration.model_dump_json() if calibration else None,
+            samples_per_entry=samples.samples_per_entry,
         )
+
+    def _digest_if_fresh(self, batch_id: str, values: NDArray[Any], excluded: NDArray[np.uint8] | None) -> bytes:
+        """An early answer for the operator. The check that counts comes when the batch starts."""
+        digest = self._fingerprint("samples", values)
+        earlier = Recollection(self._node.ledger, values, excluded).earlier_batch(digest)
+        if earlier and not self._node.ledger.get(batch_id):  # else a repetition of this upload has overtaken it
+            raise refusal("samples_reused", reuse_message(earlier))
+        return digest
 
     def _read_exclusions(self, folder: str) -> bytes:
         work = self._store.work(folder)

@@ -17,16 +17,16 @@ from cryptography.hazmat.primitives.poly1305 import Poly1305
 from common.coding.bits import word_count
 from common.errors import CvreconError, ProtocolError
 from common.protocol.account import FrameAccount
-from common.protocol.report import ChannelReport, Notice, Report
+from common.protocol.assessment import assess
+from common.protocol.report import Notice, Report
 from common.protocol.verification import TAG_BYTES
 from common.protocol.wire import Kind, Reader, Request
-from common.secret.choice import Way, alphabet_of, best_way
+from common.secret.calibration import Direction
+from common.secret.choice import Way, best_way
 from common.secret.constellation import Constellation
-from common.secret.estimation import ChannelBound, bound_channel
 from common.secret.finite_size import EPSILON
-from common.secret.length import Evidence
-from common.secret.link import Direction
-from common.secret.statements import AliceStatement, BobStatement, clipped_share, joint_moments
+from common.secret.inspection import Inspection
+from common.secret.statements import Statements
 from common.secret.toeplitz import seed_bits, toeplitz_hash
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ CONFIRMED = "secret/confirmed"
 
 
 class Step(IntEnum):
-    DISCLOSE = 1  # one span of the samples that are not in the key
+    DISCLOSE = 1  # one span of a failed frame's samples
     SIZE = 2  # Bob's statement, for Alice's and the length
     SEED = 3  # one piece of the Toeplitz seed
     HASH = 4  # Alice hashes while Bob does
@@ -54,28 +54,24 @@ class Step(IntEnum):
 
 
 class Sizing(NamedTuple):
-    """Floating-point results may differ between the sites, so the length itself is sent."""
+    """Floating-point results may differ between the sites, so the length itself is sent.
 
-    bob: BobStatement
-    alice: AliceStatement
+    `record` is Bob's request and Alice's reply, end to end.
+    """
+
+    statements: Statements
     secret_bits: int
-
-    def reply(self) -> bytes:
-        return self.alice.encode() + struct.pack("<Q", self.secret_bits)
-
-    def record(self) -> bytes:
-        return self.bob.encode() + self.reply()
+    record: bytes
 
     @classmethod
-    def decode(cls, record: bytes) -> Sizing:
+    def decode(cls, record: bytes, with_moments: bool) -> Sizing:
         reader = Reader(record)
-        bob = BobStatement.decode(reader.take(BobStatement.LAYOUT.size))
-        alice = AliceStatement.decode(reader.take(AliceStatement.LAYOUT.size))
+        statements = Statements.read(reader, with_moments)
         (secret_bits,) = reader.unpack("Q")
         reader.finish()
         if secret_bits % 8:
             raise ProtocolError("a secret has whole bytes")
-        return cls(bob, alice, secret_bits)
+        return cls(statements, secret_bits, record)
 
 
 class Amplification:
@@ -84,7 +80,7 @@ class Amplification:
     def __init__(self, end: End) -> None:
         self._end: End = weakref.proxy(end)  # a cycle would keep the end's key in memory until a collection
         record = end.journal.get(SIZING)
-        self.sizing = Sizing.decode(record) if record else None
+        self.sizing = Sizing.decode(record, self.needs_moments) if record else None
         self.confirmed = end.journal.get(CONFIRMED) is not None
 
     @property
@@ -105,36 +101,28 @@ class Amplification:
     def is_complete(self) -> bool:
         return self.sizing is not None and (self.confirmed or not self.sizing.secret_bits)
 
-    @property
-    def _samples_per_symbol(self) -> int:
-        return max((calibration.samples_per_symbol for calibration in self._end.calibrations), default=1)
-
-    def best_way(self, snr: float, may_rotate: bool) -> Way | None:
-        return best_way(snr, self._end.usable.total, self._samples_per_symbol, may_rotate) if self.is_wanted else None
+    def best_way(self, snr: float, samples: int, may_rotate: bool) -> Way | None:
+        return best_way(snr, samples, self._end.samples_per_symbol, may_rotate) if self.is_wanted else None
 
     def lacks_gaussian_modulation(self, transmits_in: Direction) -> bool:
-        """Whether a calibration names this site as the transmitter, and its samples belie the bound's premise."""
+        """Whether a calibration names this site as the transmitter, and a glance shows a constellation."""
         end = self._end
         transmits = any(calibration.direction == transmits_in for calibration in end.calibrations)
         return transmits and Constellation.of(end.batch.samples, end.usable).is_discrete
 
-    def clipped_share(self) -> float:
-        """A constellation is not clipped. Under a calibration, a site with few values can only be a coarse receiver."""
+    def inspection(self, transmits_in: Direction) -> Inspection:
         end = self._end
-        if not end.calibrations and Constellation.of(end.batch.samples, end.usable).is_discrete:
-            return 0.0
-        return clipped_share(end.batch.samples, end.usable)
+        receiving = [calibration for calibration in end.calibrations if calibration.direction != transmits_in]
+        transmitting = [calibration for calibration in end.calibrations if calibration.direction == transmits_in]
+        return Inspection(end.framed(), end.usable, receiving, transmitting)
 
-    def dropped_spans(self) -> list[tuple[int, int]]:
-        """Where Alice discloses her samples, which she does only for a calibration's sake."""
+    def failed_spans(self) -> list[tuple[int, int]]:
+        """Where Alice discloses her samples, so that a calibration's moments cover every frame."""
         end = self._end
-        if not self.needs_moments or end.plan is None:
-            return []
-        kept = {end.frames[frame].start for frame in end.verified_frames()}
-        dropped = (piece for piece in end.plan.pieces if piece.start not in kept)
+        failed = (piece for frame, piece in enumerate(end.frames) if end.accounts[frame].state == "failed")
         return [
             (start, min(start + DISCLOSED_SPAN, piece.stop))
-            for piece in dropped
+            for piece in (failed if self.needs_moments else ())
             for start in range(piece.start, piece.stop, DISCLOSED_SPAN)
         ]
 
@@ -142,34 +130,12 @@ class Amplification:
         """Add the stage's leak. Which spans and seed pieces Bob asks for follows from what is public already."""
         if not self.is_due:
             return
-        report.leak.feedback += 8 * BobStatement.LAYOUT.size
-        report.leak.parameters += 8 * AliceStatement.LAYOUT.size + 64
+        bob_bytes, alice_bytes = Statements.sizes(self.needs_moments)
+        report.leak.feedback += 8 * bob_bytes
+        report.leak.parameters += 8 * alice_bytes + 64
         report.leak.verification += 8 * TAG_BYTES
-        report.discarded_leak_bits += 32 * sum(self._end.secret.count(*span) for span in self.dropped_spans())
+        report.discarded_leak_bits += 32 * sum(self._end.secret.count(*span) for span in self.failed_spans())
         report.masked_bits += 8 * sum(self.seed_pieces())
-
-    def assess(self, report: Report, bob: BobStatement, alice: AliceStatement) -> tuple[Evidence, ChannelBound | None]:
-        """The largest of the sites' bounds counts. Raises InputError for a calibration that cannot be right."""
-        end = self._end
-        assert end.plan is not None
-        bounds = [
-            bound_channel(calibration, joint_moments(alice, bob, end.usable.total, calibration.detection))
-            for calibration in end.calibrations
-        ]
-        bound = max(bounds, key=lambda each: each.eve_bits_per_sample, default=None)
-        accounts = self._verified()
-        excess = sum(account.excess_bits for account in accounts)
-        evidence = Evidence(
-            samples=report.reconciled_samples,
-            alphabet=alphabet_of(end.plan.scheme, accounts, self._samples_per_symbol),
-            entropy_bits=report.entropy_bits,
-            leaked_bits=report.leaked_bits,
-            eve_bits_per_sample=max(end.options.eve_bits_per_sample or 0, bound.eve_bits_per_sample if bound else 0),
-            excess_bits=excess + alice.echo_bits_per_sample * report.reconciled_samples,
-            clipped_share=max(alice.clipped_share, bob.clipped_share),
-            repeated_share=alice.repeated_share,
-        )
-        return evidence, bound
 
     def describe(self, report: Report) -> Report:
         """Fill in the secret's fields of a report that is otherwise whole."""
@@ -180,19 +146,11 @@ class Amplification:
             report.warnings.append(Notice(code="no_secret_bound", message=text))
         if self.sizing is None or not self.is_complete:
             return report
-        evidence, bound = self.assess(report, self.sizing.bob, self.sizing.alice)
-        report.secret_bits, report.secret_terms, report.epsilon = self.sizing.secret_bits, evidence.terms, EPSILON
-        report.delivery = self._end.options.delivery
-        if bound:
-            report.channel = ChannelReport(
-                transmittance=bound.estimate.transmittance,
-                excess_noise=bound.estimate.excess_noise,
-                worst_transmittance=bound.worst.transmittance,
-                worst_excess_noise=bound.worst.excess_noise,
-                eve_bits_per_sample=bound.eve_bits_per_sample,
-            )
-        if evidence.obstacle:
-            report.warnings.append(evidence.obstacle)
+        assessment = assess(self._end, report, self.sizing.statements)
+        report.secret_bits, report.secret_terms = self.sizing.secret_bits, assessment.evidence.terms
+        report.epsilon, report.delivery = EPSILON, self._end.options.delivery
+        report.channel, report.calibration = assessment.channel, assessment.calibration or report.calibration
+        report.warnings.extend(assessment.evidence.obstacles)
         return report
 
     def seed_pieces(self) -> list[int]:

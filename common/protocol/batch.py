@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.protocol.options import BatchOptions
-from common.secret.link import Calibration
+from common.secret.calibration import Calibration
 
 MIN_SAMPLES = 10_000
 MAX_SAMPLES = 1 << 30
@@ -18,6 +18,7 @@ class Batch:
     """`samples` is 1-D, real and finite, of any integer or float type, and may be a mapped file.
 
     `excluded` has one bit per sample, packed lowest bit first; a set bit keeps the sample out of the key.
+    `samples_per_entry` is 2 for complex data. `is_replay` says that the site has had these samples in an earlier batch.
     """
 
     id: str
@@ -25,3 +26,5 @@ class Batch:
     options: BatchOptions = field(default_factory=BatchOptions)
     excluded: NDArray[np.uint8] | None = None
     calibration: Calibration | None = None
+    samples_per_entry: int = 1
+    is_replay: bool = False

@@ -19,7 +19,8 @@ from common.protocol.selection import Selection
 from common.protocol.tally import tally
 from common.protocol.wire import Kind, Request, split_reply
 from common.schemes.planes import symbols_of
-from common.secret.link import Calibration
+from common.secret.calibration import Calibration
+from common.secret.framed import Framed
 
 _CHUNK = 1 << 22
 _CACHED_SYMBOLS = 1 << 16  # so many, widened, are written before they leave the processor's cache
@@ -45,9 +46,9 @@ class End:
     def __init__(self, batch: Batch, journal: Journal) -> None:
         self.batch, self.journal = batch, journal
         self.options = batch.options
-        self.calibrations: tuple[Calibration, ...] = ()
+        self.calibrations: tuple[Calibration, ...] = (batch.calibration,) if batch.calibration else ()
+        self.samples_per_symbol = 1
         self.usable = self.secret = Selection.all_but(len(batch.samples), batch.excluded)
-        self.amplification = Amplification(self)
         self.pairs: list[Pairs] = []
         self.plan: Plan | None = None
         self.frames: list[Piece] = []
@@ -62,6 +63,7 @@ class End:
         for frame in range(len(self.frames)):
             if account := journal.get(account_name(frame)):
                 self.accounts[frame] = FrameAccount.model_validate_json(account)
+        self.amplification = Amplification(self)
 
     def _apply(self, message: bytes, reply: bytes) -> None:
         """Take in a granted exchange of the preamble."""
@@ -69,15 +71,16 @@ class End:
         if request.kind == Kind.OPEN:
             terms = Terms.decode(reader)
             self.options, self.calibrations = terms.options, terms.calibrations
-            self.usable = self.secret = Selection.all_but(self.secret.size, terms.excluded())
+            self.samples_per_symbol = terms.samples_per_symbol
+            self.usable = self.secret = terms.usable()
         elif request.kind == Kind.PAIRS:
-            pairs = Pairs.decode(reader, int.from_bytes(request.body, "little"), self.secret)
+            pairs = Pairs.decode(reader, int.from_bytes(request.body, "little"), self.secret, self.samples_per_symbol)
             self.pairs.append(pairs)
             self.secret = self.secret.without(pairs.positions)
             self._preamble.estimation_samples += len(pairs.positions)
             self._preamble.leak.feedback += 8 * len(message)
         elif request.kind == Kind.PLAN:
-            plan = Plan.decode(request.body, self.secret)
+            plan = Plan.decode(request.body, self.secret, self.samples_per_symbol)
             self.frames, self.plan = plan.frames, plan
             self._preamble.leak.parameters += 8 * len(message)
         self.steps += 1
@@ -91,22 +94,26 @@ class End:
     def new_account(self, frame: int) -> FrameAccount:
         return FrameAccount(samples=self.secret.count(self.frames[frame].start, self.frames[frame].stop))
 
+    @property
+    def has_published(self) -> bool:
+        return bool(self.pairs)
+
+    def framed(self) -> Framed:
+        return Framed(self.batch.samples, self.secret, [(piece.start, piece.stop) for piece in self.frames])
+
     def report(self) -> Report:
         return self._final or self._report("running" if self.steps else "waiting")
 
     def _report(self, state: State, error: Notice | None = None) -> Report:
+        """No frame of a failed batch is in a key, so all that was published then counts as discarded."""
         changes = {"state": state, "error": error, "profile": self.options.profile, "seconds": self._seconds()}
         report = self._preamble.model_copy(deep=True, update=changes)
+        report.calibration = next(iter(self.calibrations), None)
         self.amplification.count(report)
         return self.amplification.describe(tally(report, self.plan, dict(self.accounts), self.options.snr))
 
     def _failure(self, error: Notice) -> Report:
-        """No frame of a failed batch is in a key, so all that was published counts as discarded."""
-        report = self._preamble.model_copy(deep=True, update={"state": "failed", "error": error})
-        report.profile, report.seconds = self.options.profile, self._seconds()
-        self.amplification.count(report)
-        lost = {frame: account.model_copy(update={"state": "failed"}) for frame, account in self.accounts.items()}
-        return tally(report, self.plan, lost, self.options.snr)
+        return self._report("failed", error)
 
     def verified_frames(self) -> list[int]:
         return sorted(frame for frame, account in self.accounts.items() if account.state == "verified")

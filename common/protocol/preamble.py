@@ -17,7 +17,7 @@ from common.protocol.options import BatchOptions
 from common.protocol.selection import Floats, Positions, Selection
 from common.protocol.wire import MAX_FRAMES, Reader
 from common.schemes.scheme import Scheme
-from common.secret.link import Calibration
+from common.secret.calibration import Calibration
 
 MAX_PAIRS = 1 << 20  # in one reply
 MIN_FRAME = 2_000
@@ -38,6 +38,7 @@ class _Header(BaseModel):
     samples: int
     options: BatchOptions
     calibrations: tuple[Calibration, ...] = Field(default=(), max_length=2)
+    is_complex: bool = False
 
 
 @dataclass(frozen=True)
@@ -48,11 +49,28 @@ class Terms:
     options: BatchOptions
     packed_exclusions: bytes
     calibrations: tuple[Calibration, ...] = ()
+    is_complex: bool = False
 
     @classmethod
     def of(cls, batch: Batch) -> "Terms":
         calibrations = (batch.calibration,) if batch.calibration else ()
-        return cls(len(batch.samples), batch.options, _compress(batch.excluded), calibrations)
+        is_complex = batch.samples_per_entry == 2
+        return cls(len(batch.samples), batch.options, _compress(batch.excluded), calibrations, is_complex)
+
+    @property
+    def samples_per_symbol(self) -> int:
+        """2 where a secret is wanted, and the eavesdropper meets I and Q together. They are then kept or dropped whole."""
+        is_heterodyne = any(calibration.samples_per_symbol == 2 for calibration in self.calibrations)
+        is_wanted = bool(self.calibrations) or self.options.eve_bits_per_sample is not None
+        return 2 if is_heterodyne or (is_wanted and self.is_complex) else 1
+
+    def usable(self) -> Selection:
+        mask = self.excluded()
+        if self.samples_per_symbol == 1 or (mask is None and self.samples % 2 == 0):
+            return Selection.all_but(self.samples, mask)
+        mask = np.zeros((self.samples + 7) // 8, np.uint8) if mask is None else mask.copy()
+        mask[-1] |= self.samples % 2 << (self.samples - 1) % 8
+        return Selection.all_but(self.samples, mask | (mask & 0x55) << 1 | (mask & 0xAA) >> 1)
 
     def excluded(self) -> NDArray[np.uint8] | None:
         if not self.packed_exclusions:
@@ -73,17 +91,30 @@ class Terms:
         options = self.options.model_copy(update={"snr": hint, "eve_bits_per_sample": bound})
         calibrations = tuple(dict.fromkeys(self.calibrations + bob.calibrations[:1]))
         masks = [mask for mask in (self.excluded(), bob.excluded()) if mask is not None]
-        return Terms(self.samples, options, _compress(np.bitwise_or.reduce(masks) if masks else None), calibrations)
+        packed = _compress(np.bitwise_or.reduce(masks) if masks else None)
+        return Terms(self.samples, options, packed, calibrations, self.is_complex or bob.is_complex)
+
+    def omission_of(self, own: "Terms") -> str | None:
+        """What these joint terms leave out of one site's own, if anything."""
+        bound, asked = self.options.eve_bits_per_sample, own.options.eve_bits_per_sample
+        if (self.samples, self.is_complex or own.is_complex) != (own.samples, self.is_complex):
+            return "number or kind of samples"
+        if asked is not None and (bound is None or bound < asked):
+            return "bound on the eavesdropper"
+        if not set(own.calibrations) <= set(self.calibrations):
+            return "calibration"
+        joint, mask = self.excluded(), own.excluded()
+        return "exclusions" if mask is not None and (mask if joint is None else mask & ~joint).any() else None
 
     def encode(self) -> bytes:
-        fields = _Header(samples=self.samples, options=self.options, calibrations=self.calibrations)
+        fields = _Header.model_validate(self, from_attributes=True)
         header = fields.model_dump_json().encode()
         return struct.pack("<H", len(header)) + header + self.packed_exclusions
 
     @classmethod
     def decode(cls, reader: Reader) -> "Terms":
         header = parse_json(_Header, reader.take(*reader.unpack("H")))
-        return cls(header.samples, header.options, bytes(reader.rest()), header.calibrations)
+        return cls(header.samples, header.options, bytes(reader.rest()), header.calibrations, header.is_complex)
 
 
 def _compress(mask: NDArray[np.uint8] | None) -> bytes:
@@ -100,12 +131,13 @@ class Pairs(NamedTuple):
         return self.positions.astype("<u4").tobytes() + self.values.astype("<f4").tobytes()
 
     @classmethod
-    def decode(cls, reader: Reader, count: int, secret: Selection) -> "Pairs":
+    def decode(cls, reader: Reader, count: int, secret: Selection, samples_per_symbol: int = 1) -> "Pairs":
         positions = np.frombuffer(reader.take(4 * count), "<u4").astype(np.int64)
         values = np.frombuffer(reader.take(4 * count), "<f4").astype(np.float32)
         reader.finish()
         in_order = (np.diff(positions) > 0).all() and positions[-1] < secret.size
-        if not (in_order and secret.contains(positions).all() and np.isfinite(values).all()):
+        whole = samples_per_symbol == 1 or np.array_equal(positions[0::2] ^ 1, positions[1::2])
+        if not (in_order and whole and secret.contains(positions).all() and np.isfinite(values).all()):
             raise ProtocolError("the estimation pairs are not valid")
         return cls(positions, values)
 
@@ -141,13 +173,13 @@ class Plan:
         return bytes([self.scheme]) + b"".join(pieces)
 
     @classmethod
-    def decode(cls, body: bytes, secret: Selection) -> "Plan":
+    def decode(cls, body: bytes, secret: Selection, samples_per_symbol: int = 1) -> "Plan":
         reader, start = Reader(body), 0
         (scheme,) = reader.unpack("B")
         pieces: list[Piece] = []
         while reader.remaining and len(pieces) < MAX_FRAMES:
             stop, use, information = reader.unpack("IBf")
-            if not (start < stop <= secret.size and use in tuple(Use)):
+            if not (start < stop <= secret.size and start % samples_per_symbol == 0 and use in tuple(Use)):
                 raise ProtocolError("a piece of the plan is not valid")
             fits = MIN_FRAME <= secret.count(start, stop) <= MAX_FRAME and stop - start <= MAX_SPAN
             if use == Use.FRAME and not fits:

@@ -4,6 +4,8 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
+from common.secret.calibration import Calibration
+
 State = Literal["waiting", "running", "done", "failed"]
 
 
@@ -94,6 +96,7 @@ class Report(BaseModel):
     epsilon: float | None = None
     delivery: Literal["secret", "etsi"] | None = None
     channel: ChannelReport | None = None
+    calibration: Calibration | None = Field(default=None, description="Of two, the one that gave the larger bound")
     warnings: list[Notice] = []
     seconds: float = 0.0
 

@@ -108,6 +108,9 @@ class Window:
     def __init__(self, start: int, stop: int, words: Words, count: int, usable: Words) -> None:
         self.start, self.stop, self.words, self.count, self.usable = start, stop, words, count, usable
 
+    def secret_counts(self) -> tuple[int, int]:
+        return parity_counts(self.words)[:2]
+
     def usable_counts(self) -> tuple[int, int, int]:
         return parity_counts(self.usable)
 

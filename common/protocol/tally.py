@@ -1,8 +1,8 @@
 """Sum the accounts of a batch into its report. Everything here is computed from public messages."""
 
 import math
-from collections import defaultdict
-from collections.abc import Mapping
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Set
 
 from common.protocol.account import FrameAccount, LevelAccount, Method
 from common.protocol.preamble import Plan, Use
@@ -15,6 +15,10 @@ _NOTABLE_HINT_ERROR = 1.15
 
 def tally(report: Report, plan: Plan | None, accounts: Mapping[int, FrameAccount], hint: float | None) -> Report:
     """Fill in `report`, which arrives with its sample counts and with the leak of the preamble."""
+    states = Counter(account.state for account in accounts.values())
+    undecoded = {frame for frame, account in accounts.items() if account.state == "failed"}
+    if report.state == "failed":
+        accounts = {frame: account.model_copy(update={"state": "failed"}) for frame, account in accounts.items()}
     verified = [account for account in accounts.values() if account.state == "verified"]
     _add_leaks(report, accounts)
     report.reconciled_samples = sum(account.samples for account in verified)
@@ -23,11 +27,10 @@ def tally(report: Report, plan: Plan | None, accounts: Mapping[int, FrameAccount
     report.entropy_bits = sum(account.entropy_bits for account in verified)
     if plan is None:
         return report
-    failed = sum(account.state == "failed" for account in accounts.values())
     report.scheme = plan.scheme.public_name
-    report.frames = FrameCounts(total=len(plan.frames), verified=len(verified), failed=failed)
+    report.frames = FrameCounts(total=len(plan.frames), verified=states["verified"], failed=states["failed"])
     report.levels = _levels(verified)
-    _add_information(report, plan, accounts)
+    _add_information(report, plan, accounts, undecoded)
     _add_warnings(report, list(accounts.values()), hint)
     return report
 
@@ -54,7 +57,7 @@ def _frame_information(account: FrameAccount) -> float:
     return max(account.information, (account.entropy_bits - account.leak.total) / account.samples)
 
 
-def _add_information(report: Report, plan: Plan, accounts: Mapping[int, FrameAccount]) -> None:
+def _add_information(report: Report, plan: Plan, accounts: Mapping[int, FrameAccount], undecoded: Set[int]) -> None:
     frame_of = {piece.start: index for index, piece in enumerate(plan.frames)}
     whole = in_key = 0.0
     for piece in plan.pieces:
@@ -64,7 +67,9 @@ def _add_information(report: Report, plan: Plan, accounts: Mapping[int, FrameAcc
             information = _frame_information(account)
             in_key += information * account.samples
         elif piece.use != Use.FRAME or (account and account.state == "failed"):
-            reason = "frame_failed" if account else piece.use.name.lower()
+            reason = piece.use.name.lower()
+            if account:
+                reason = "frame_failed" if frame_of[piece.start] in undecoded else "batch_failed"
             report.discarded_ranges.append(DiscardedRange(start=piece.start, stop=piece.stop, reason=reason))
         whole += information * (piece.stop - piece.start)
     report.mutual_information = whole / report.samples

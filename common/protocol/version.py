@@ -3,7 +3,8 @@
 import hashlib
 from functools import cache
 
-PROTOCOL_VERSION = 1
+PROTOCOL_VERSION = 2
+SAME_KEYS_AS_VERSION = 1  # which differs only where a secret is wanted, so that its other batches can go on
 MAX_MESSAGE_BYTES = 40 << 20
 
 _PROBE_BITS = 40_000

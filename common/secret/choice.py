@@ -60,7 +60,7 @@ def best_way(snr: float, samples: int, samples_per_symbol: int, may_rotate: bool
 
 
 def alphabet_of(scheme: Scheme, accounts: Sequence[FrameAccount], samples_per_symbol: int) -> Alphabet:
-    """That of a batch whose verified frames have these accounts. The disclosed levels count too."""
+    """That of a batch whose frames have these accounts. The disclosed levels count too."""
     if scheme == Scheme.MULTIDIMENSIONAL:
         return _ROTATED_BITS
     return Alphabet(max(len(account.levels) for account in accounts), samples_per_symbol)

@@ -1,92 +1,167 @@
-"""The eavesdropper's information, from the calibration and the plain moments of a batch.
+"""The eavesdropper's information, from the calibration and the plain moments of a batch's frames.
 
 Nothing here is robust on purpose: a spike or a stretch of noise may be her doing.
 """
 
+import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from common.errors import InputError
-from common.secret.finite_size import DEVIATIONS
-from common.secret.link import Calibration, Devices, Link
+from common.secret.calibration import Calibration
+from common.secret.finite_size import CHANNEL_EPSILON
+from common.secret.link import Devices, Link
+from common.secret.tangent import Reception, Tangent, deviations, upper_bound
 
-_LEAST_TRANSMITTANCE = 1e-12
-_TRANSMITTANCES_TRIED = 9
+Pair = tuple[float, float]  # for the even samples and the odd ones
+
 _MOST_RECEIVED = 1e5  # shot-noise units; far beyond it, rounding would spoil the Holevo bound
+_FITTED = 4  # two offsets, a gain and a phase
+_EXCESSES = tuple(1e-5 * 1.5**step for step in range(40))  # at the receiver: where the planes touch
+_HIGHEST_CONTACT = 0.9995  # of the amplitude without loss, so that a difference stays physical
 
 
 @dataclass(frozen=True)
 class Moments:
-    """Central moments over `samples` pairs, in each site's own units.
+    """Central moments over the samples of the frames, in each site's own units.
 
-    `rounding_variance` is that of the error in what Bob knows of Alice's values, which blurs the covariance.
+    `covariances[r][t]` is that of the receiver's quadrature r with the transmitter's t. `blur` is the variance of the
+    error in what Bob knows of Alice's values, as a share of hers. The kurtoses are excess ones. `hidden_share` is the
+    share of the receiver's variance that its tolerated faults may hide, and `departure` the transmitter's distance
+    from Gaussian modulation.
     """
 
-    samples: int
-    alice_variance: float
-    bob_variance: float
-    covariance: float
-    rounding_variance: float = 0.0
+    counts: tuple[int, int]
+    received: Pair
+    sent: Pair
+    covariances: tuple[Pair, Pair]
+    blur: float = 0.0
+    received_kurtosis: float = 0.0
+    residual_kurtosis: float = 0.0
+    hidden_share: float = 0.0
+    departure: float = 0.0
+
+    @property
+    def samples(self) -> int:
+        return sum(self.counts)
+
+    def mean(self, even: float, odd: float) -> float:
+        return (self.counts[0] * even + self.counts[1] * odd) / self.samples
 
 
 @dataclass(frozen=True)
 class ChannelBound:
-    """The channel as estimated, and the one within statistical doubt of it that tells the eavesdropper most."""
+    """The channel as estimated, the one within doubt of it that tells the eavesdropper most, and the bound on her."""
 
     estimate: Link
     worst: Link
-
-    @property
-    def eve_bits_per_sample(self) -> float:
-        return self.worst.holevo / self.worst.samples_per_symbol
+    eve_bits_per_sample: float
 
 
-def bound_channel(calibration: Calibration, moments: Moments) -> ChannelBound:
+def bound_channel(calibration: Calibration, moments: Moments, epsilon: float = CHANNEL_EPSILON) -> ChannelBound:
     """Raises InputError if no physical channel fits the calibration and the data."""
-    if not (moments.alice_variance > 0 and moments.bob_variance > 0):
-        raise InputError("a site's variance is beyond the range of floating point", "unphysical_calibration")
-    received = moments.alice_variance if calibration.direction == "reverse" else moments.bob_variance
-    received /= calibration.shot_noise
-    if not received <= _MOST_RECEIVED:
-        text = f"the calibration implies a received variance of {received:.3g} shot-noise units: check shot_noise"
-        raise InputError(text, "unphysical_calibration")
-    explained = min(1.0, moments.covariance / moments.alice_variance * moments.covariance / moments.bob_variance)
-    blur = moments.rounding_variance / moments.alice_variance
-    return _bound(calibration, received * explained, received * (1 - explained), moments.samples, blur)
+    if not (0 < moments.mean(*moments.received) < math.inf and 0 < moments.mean(*moments.sent) < math.inf):
+        raise _unphysical("a site's variance is beyond the range of floating point")
+    devices = Devices.worst_within(calibration)
+    # A plane is convex in the receiver's unit, so the ends of the shot noise's intervals hold its highest value.
+    units = sorted(set(itertools.product(*calibration.shot_noises)))
+    plain = [_reception(calibration, moments, unit) for unit in units]
+    charged = [_with_allowances(seen, devices, moments, epsilon) for seen in plain]
+    _check_physical(devices, charged, epsilon)
+    return _bound(devices, plain, charged, epsilon)
 
 
 def expected_bound(link: Link, samples: int) -> ChannelBound:
     """What `bound_channel` gives for a typical batch of this link."""
-    return _bound(link, link.signal_variance, link.noise_variance, samples, blur=0)
+    seen = [Reception(samples, math.sqrt(link.signal_variance), link.noise_variance, 2 * link.noise_variance**2)]
+    return _bound(link, seen, seen, CHANNEL_EPSILON)
 
 
-def _bound(devices: Devices, signal: float, noise: float, samples: int, blur: float) -> ChannelBound:
-    """`signal` and `noise` are the two parts of the receiver's variance, in shot-noise units."""
-    gain = devices.eta / devices.samples_per_symbol
-    blurred = blur * signal * (signal + noise)
-    signal_doubt = DEVIATIONS * 2 * math.sqrt((2 * signal * signal + signal * noise + blurred) / samples)
-    noise_doubt = DEVIATIONS * math.sqrt((2 * noise * noise + 4 * blurred) / samples)
-    transmittance, doubt = signal / (gain * devices.va), signal_doubt / (gain * devices.va)
-    excess = noise - 1 - devices.electronic_noise
+def _reception(calibration: Calibration, moments: Moments, shot_noise: Sequence[float]) -> Reception:
+    variance = moments.mean(*(own / unit for own, unit in zip(moments.received, shot_noise, strict=True)))
+    if not variance <= _MOST_RECEIVED:
+        text = f"the calibration implies a received variance of {variance:.3g} shot-noise units: check shot_noise"
+        raise _unphysical(text)
+    deviation = math.sqrt(moments.mean(*moments.sent))
+    (ii, iq), (qi, qq) = (
+        [covariance / math.sqrt(unit) / deviation for covariance in row]
+        for row, unit in zip(moments.covariances, shot_noise, strict=True)
+    )
+    amplitude = abs(moments.mean(ii, qq))
+    if calibration.detection == "heterodyne":  # one fixed phase, or a conjugation, is only a choice of axes
+        amplitude = max(math.hypot(ii + qq, iq - qi), math.hypot(ii - qq, iq + qi)) / 2
+    amplitude = min(amplitude, math.sqrt(variance))
+    noise = max(variance - amplitude**2, 0) * moments.samples / (moments.samples - _FITTED)
+    heavier = max(moments.residual_kurtosis * noise**2, moments.received_kurtosis * variance**2, 0)
+    # Electronic noise that only one quadrature has is added after the measurement, and can only cost her information.
+    electronic = calibration.least_electronic_noises
+    one_sided = moments.mean(*electronic) - min(electronic)
+    return Reception(moments.samples, amplitude, noise - one_sided, 2 * noise**2 + heavier, moments.blur * variance)
+
+
+def _with_allowances(seen: Reception, devices: Devices, moments: Moments, epsilon: float) -> Reception:
+    """With the noise raised by all that the tolerated faults may hide.
+
+    A departure w raises the excess u at the receiver to (sqrt(u) + sqrt(2 w g))^2 + 4 w g, where g = a^2 / Va.
+    """
+    noise = seen.noise + moments.hidden_share * (seen.noise + seen.amplitude**2)
+    noise += seen.noise * cut_share_of_variance(moments.residual_kurtosis, seen.samples)
+    excess = max(noise - 1 - devices.electronic_noise + deviations(epsilon) * _noise_error(seen), 0)
+    exposed = 2 * moments.departure * seen.amplitude**2 / devices.va
+    return replace(seen, noise=noise + 2 * math.sqrt(excess * exposed) + 3 * exposed)
+
+
+def cut_share_of_variance(kurtosis: float, samples: int, errors: float = 3) -> float:
+    """What tails that are lighter than a Gaussian's, by more than so many standard errors, may hide."""
+    return max(-kurtosis - errors * math.sqrt(24 / samples), 0) / 2
+
+
+def _noise_error(seen: Reception) -> float:
+    return math.sqrt((seen.square_variance + 4 * seen.amplitude**2 * seen.blur) / seen.samples)
+
+
+def _check_physical(devices: Devices, seen: Sequence[Reception], epsilon: float) -> None:
+    """`seen` goes from the lowest shot noise to the highest. It is enough that some value between them fits."""
+    width, loudest, faintest = deviations(epsilon), seen[0], seen[-1]
+    transmittance = (faintest.amplitude / devices.lossless_amplitude) ** 2
+    error = math.sqrt(max(faintest.amplitude_variance + faintest.blur, 0) / faintest.samples)
+    doubt = width * 2 * faintest.amplitude * error / devices.lossless_amplitude**2
     if not transmittance - doubt <= 1:
-        raise InputError(
+        raise _unphysical(
             f"the calibration implies a transmittance of {transmittance:.4g} +- {doubt:.2g}, which is above 1: "
-            "check va, eta, shot_noise and direction",
-            "unphysical_calibration",
+            "check va, eta, shot_noise and direction"
         )
-    if not excess + noise_doubt >= 0:
-        raise InputError(
-            f"the calibration implies a negative excess noise: the receiver's noise is {noise:.5g} +- "
-            f"{noise_doubt:.2g} shot-noise units, below 1 + electronic_noise; "
-            "check shot_noise, electronic_noise and direction",
-            "unphysical_calibration",
+    if not loudest.noise + width * _noise_error(loudest) >= 1 + devices.electronic_noise:
+        raise _unphysical(
+            f"the calibration implies a negative excess noise: the receiver's noise is {loudest.noise:.5g} +- "
+            f"{width * _noise_error(loudest):.2g} shot-noise units, below 1 + electronic_noise; "
+            "check shot_noise, electronic_noise and direction"
         )
 
-    def channel(passed: float, noise_at_receiver: float) -> Link:
-        passed = min(max(passed, _LEAST_TRANSMITTANCE), 1.0)
-        return devices.across(passed, noise_at_receiver / (gain * passed))
 
-    # The leak is counted and not derived from the channel, so a higher transmittance can be the worse one.
-    steps = (2 * step / (_TRANSMITTANCES_TRIED - 1) - 1 for step in range(_TRANSMITTANCES_TRIED))
-    candidates = [channel(transmittance + step * doubt, excess + noise_doubt) for step in steps]
-    return ChannelBound(channel(transmittance, excess), max(candidates, key=lambda link: link.holevo))
+def _bound(devices: Devices, plain: Sequence[Reception], charged: Sequence[Reception], epsilon: float) -> ChannelBound:
+    """The best plane of a grid that the calibration and the batch's length fix. Each has its share of epsilon."""
+    samples, highest = charged[0].samples, _HIGHEST_CONTACT * devices.lossless_amplitude
+    steps = math.ceil(highest * samples**0.25)  # so close, a plane's gap is a fortieth of the confidence interval
+    epsilon /= steps * len(_EXCESSES)
+    nearest = (way(seen.amplitude / highest * steps) for seen in charged for way in (math.floor, math.ceil))
+    amplitudes = sorted({min(max(step, 1), steps) * highest / steps for step in nearest})
+
+    def highest_of(plane: Tangent) -> tuple[float, int]:
+        return max((upper_bound([plane.charge(seen)], epsilon), index) for index, seen in enumerate(charged))
+
+    plane = min(itertools.starmap(Tangent.at, itertools.product([devices], amplitudes, _EXCESSES)), key=highest_of)
+    bits, index = highest_of(plane)
+    seen, floor = charged[index], 1 + devices.electronic_noise
+    # The worst channel is where the ellipse of doubt reaches the bound.
+    reach = deviations(epsilon) / math.sqrt(plane.charge(seen).variance)
+    amplitude = seen.amplitude + reach * plane.slope(seen) * seen.amplitude_variance
+    excess = seen.noise + reach * plane.by_noise * seen.square_variance - floor
+    worst = devices.receiving(amplitude, max(excess, 0))
+    estimate = devices.receiving(plain[index].amplitude, plain[index].noise - floor)
+    return ChannelBound(estimate, worst, max(bits / samples, worst.holevo / devices.samples_per_symbol))
+
+
+def _unphysical(message: str) -> InputError:
+    return InputError(message, "unphysical_calibration")

@@ -2,11 +2,10 @@
 
 import math
 
-# Each of these may fail with this probability: smoothing, hashing, the entropy estimate, the secrets'
-# confirmation, and three one-sided bounds on the channel.
+# Each of these may fail with this probability: smoothing, hashing, the entropy estimate and the secrets' confirmation.
 PART_EPSILON = 2.0**-32
-EPSILON = 7 * PART_EPSILON
-DEVIATIONS = math.sqrt(2 * math.log(1 / PART_EPSILON))  # a Gaussian tail beyond this is below PART_EPSILON
+CHANNEL_EPSILON = 3 * PART_EPSILON  # for the bound on the eavesdropper
+EPSILON = 4 * PART_EPSILON + CHANNEL_EPSILON
 
 HASHING_BITS = -math.log2(2 * PART_EPSILON**2)
 

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from common.protocol.report import Notice
 from common.secret.finite_size import HASHING_BITS, entropy_estimate_error, min_entropy_correction
 
-MAX_CLIPPED_SHARE = 2e-4
 MAX_EXCESS_ENTROPY = 0.1  # bits a sample; beyond it, an estimate of the excess is too rough to subtract
+_COUNT_BITS = 24  # of one symbol's count in a frame
 
 _DESCRIPTIONS = {
     "eavesdropper": "the eavesdropper's information",
     "correlation_in_time": "correlation in time",
+    "filled_samples": "the charge for samples that are filled in",
+    "failed_frames": "the charge for failed frames",
     "min_entropy_correction": "the min-entropy correction",
     "entropy_estimate": "the error of the entropy estimate",
     "hashing": "hashing",
@@ -36,7 +38,7 @@ class Alphabet:
 
 @dataclass(frozen=True)
 class Evidence:
-    """What is public about a reconciled batch."""
+    """What is public about a reconciled batch. `samples` counts those of all frames, the failed ones too."""
 
     samples: int
     alphabet: Alphabet
@@ -44,15 +46,23 @@ class Evidence:
     leaked_bits: int
     eve_bits_per_sample: float
     excess_bits: float = 0.0
-    clipped_share: float = 0.0
-    repeated_share: float = 0.0
+    filled_share: float = 0.0
+    failed_frames: int = 0
+    broken_premises: tuple[Notice, ...] = ()
 
     @property
     def costs(self) -> dict[str, float]:
         """In bits: all that comes off the entropy, beside the leak."""
+        bits = self.alphabet.bits_per_sample
+        rare = {
+            "filled_samples": self.filled_share * self.samples * bits,
+            # Giving a frame up takes its entropy, and the histogram that this entropy rests on.
+            "failed_frames": 0 if self.alphabet.is_uniform else self.failed_frames * _COUNT_BITS * 2**bits,
+        }
         return {
             "eavesdropper": self.samples * self.eve_bits_per_sample,
             "correlation_in_time": self.excess_bits,
+            **{name: cost for name, cost in rare.items() if cost},
             **self.alphabet.finite_size_terms(self.samples),
         }
 
@@ -63,34 +73,32 @@ class Evidence:
 
     @property
     def secret_bits(self) -> int:
-        return 0 if self.obstacle else 8 * math.floor(self._room / 8)
+        return 0 if self.obstacles else 8 * math.floor(self._room / 8)
+
+    def allows(self, secret_bits: int) -> bool:
+        """Whether the other site's length is right, but for the rounding of its arithmetic."""
+        return not secret_bits or (not self._refusals and secret_bits <= self._room + 1 + 1e-9 * self.samples)
 
     @property
     def _room(self) -> float:
         return self.entropy_bits - self.leaked_bits - sum(self.costs.values())
 
     @property
-    def obstacle(self) -> Notice | None:
+    def obstacles(self) -> tuple[Notice, ...]:
         """Why there is no secret."""
-        if self.clipped_share > MAX_CLIPPED_SHARE:
-            return Notice(
-                code="no_secret_clipped",
-                message=f"no secret: {self.clipped_share:.3%} of one site's samples are clipped, and above "
-                f"{MAX_CLIPPED_SHARE:.2%} saturation could hide the eavesdropper's noise",
-            )
-        if self.repeated_share:
-            return Notice(
-                code="no_secret_repeated",
-                message=f"no secret: about {100 * self.repeated_share:.3g}% of Alice's samples lie in runs that come "
-                "more than once, as from a buffer that was played or read again; exclude the copies and any preamble",
-            )
-        if self.excess_bits > MAX_EXCESS_ENTROPY * self.samples:
-            return Notice(
-                code="no_secret_correlated",
-                message=f"no secret: correlation in time takes about {self.excess_bits / self.samples:.3f} bit a "
-                f"sample, and above {MAX_EXCESS_ENTROPY} the samples are too far from independent",
-            )
-        return None if self._room >= 8 else Notice(code="no_secret", message=self._explain_shortfall())
+        if self._refusals or self._room >= 8:
+            return self._refusals
+        return (Notice(code="no_secret", message=self._explain_shortfall()),)
+
+    @property
+    def _refusals(self) -> tuple[Notice, ...]:
+        if self.broken_premises or self.excess_bits <= MAX_EXCESS_ENTROPY * self.samples:
+            return self.broken_premises
+        text = (
+            f"no secret: correlation in time takes about {self.excess_bits / self.samples:.3f} bit a sample, and above "
+            f"{MAX_EXCESS_ENTROPY} the samples are too far from independent; keep one sample a symbol, and filter out tones"
+        )
+        return (Notice(code="no_secret_correlated", message=text),)
 
     def _explain_shortfall(self) -> str:
         costs = self.costs

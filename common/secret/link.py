@@ -5,18 +5,18 @@ and excess noise is referred to the channel's input.
 """
 
 import math
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from common.errors import InputError
+from common.secret.calibration import Calibration, Detection, Direction, ends
 
-Detection = Literal["homodyne", "heterodyne"]
-Direction = Literal["reverse", "direct"]
 Noise = Annotated[float, Field(ge=0, le=1e4)]
 Share = Annotated[float, Field(ge=1e-12, le=1)]
 
 FIBRE_DB_PER_KM = 0.2
+_LEAST_TRANSMITTANCE = 1e-12
 
 
 class Devices(BaseModel):
@@ -41,6 +41,17 @@ class Devices(BaseModel):
             named = f"{name} (--{name.replace('_', '-')})" if "_" in name else name
             raise InputError(f"{named}: {first['msg']}, not {first['input']!r}", "invalid_option") from None
 
+    @staticmethod
+    def worst_within(calibration: Calibration) -> "Devices":
+        """The ends of the intervals that leave most of the loss and the noise to the eavesdropper."""
+        return Devices(
+            va=ends(calibration.va)[1],
+            eta=ends(calibration.eta)[1],
+            electronic_noise=min(calibration.least_electronic_noises),
+            detection=calibration.detection,
+            direction=calibration.direction,
+        )
+
     @property
     def samples_per_symbol(self) -> int:
         return 2 if self.detection == "heterodyne" else 1
@@ -50,11 +61,15 @@ class Devices(BaseModel):
         devices = {name: getattr(self, name) for name in Devices.model_fields}
         return Link.model_construct(transmittance=transmittance, excess_noise=excess_noise, **devices)
 
+    @property
+    def lossless_amplitude(self) -> float:
+        """The deviation of the signal in one of the receiver's samples, if the channel lost nothing."""
+        return math.sqrt(self.eta * self.va / self.samples_per_symbol)
 
-class Calibration(Devices):
-    """A site's `[calibration]` table."""
-
-    shot_noise: float = Field(gt=0, description="The vacuum's variance in the receiver's samples, in their own units")
+    def receiving(self, amplitude: float, excess: float) -> "Link":
+        """The channel under which one of the receiver's samples has this signal, and this noise beyond its own."""
+        passed = min(max((max(amplitude, 0) / self.lossless_amplitude) ** 2, _LEAST_TRANSMITTANCE), 1.0)
+        return self.across(passed, excess * self.samples_per_symbol / (self.eta * passed))
 
 
 class Link(Devices):

@@ -1,4 +1,4 @@
-"""Find runs of samples that come twice anywhere in a batch, as from a buffer that was played or read again."""
+"""Find exact copies and echoes within a batch, as from a buffer that was played or read again."""
 
 import math
 from typing import Any
@@ -17,6 +17,9 @@ _RUN_BITS = 96  # of entropy in a run, so that none comes twice by chance
 _SHORTEST, _LONGEST = 8, 4096
 _SPACING_BITS, _MOST_ANCHORS_BITS = 5, 22
 _MULTIPLIER = 0x9E3779B97F4A7C15
+_ECHO_PROBE = 1 << 22
+_NEAR_LAGS = 32  # each frame's own estimate covers these
+_SIGNIFICANT = 7.5  # standard errors, for the largest of millions of lags
 
 
 def repeated_share(samples: NDArray[Any], usable: Selection, frames: list[tuple[int, int]]) -> float:
@@ -39,6 +42,26 @@ def repeated_share(samples: NDArray[Any], usable: Selection, frames: list[tuple[
     ordered, own = np.sort(np.concatenate(found)), np.concatenate(in_frames)
     repeated = ordered[1:][ordered[1:] == ordered[:-1]]
     return float(np.isin(own, repeated).mean()) if len(repeated) and len(own) else 0.0
+
+
+def echo_bits_per_sample(samples: NDArray[Any], usable: Selection) -> float:
+    """The entropy lost to the strongest correlation at a long lag, as when a waveform generator loops."""
+    from scipy import fft  # slow to load
+
+    start = int(usable.positions(np.zeros(1, np.int64))[0])
+    stop = min(len(samples) - start, _ECHO_PROBE)
+    values, present = np.asarray(samples[start : start + stop], np.float64), usable.flags(start, start + stop)
+    probe = np.zeros(stop, np.float32)
+    for parity in (slice(0, None, 2), slice(1, None, 2)):  # signs alone, which spikes cannot sway
+        if len(half := values[parity][present[parity]]):
+            above = half > np.median(half[: _CHUNK // 4])
+            probe[parity][present[parity]] = above - above.mean()
+    products = fft.irfft(np.abs(fft.rfft(probe, 2 * fft.next_fast_len(stop, real=True))) ** 2)[: stop - stop // 8]
+    lag = _NEAR_LAGS + 1 + int(np.abs(products[_NEAR_LAGS + 1 :]).argmax())
+    if not abs(products[lag]) > _SIGNIFICANT * products[0] / math.sqrt(present.sum()):
+        return 0.0
+    of_signs = min(abs(float(products[lag] / products[0])) * stop / (stop - lag), 0.999)
+    return -math.log2(math.cos(math.pi / 2 * of_signs))  # a Gaussian pair's correlation is the sine of that angle
 
 
 def _run_length(samples: NDArray[Any], usable: Selection) -> int:

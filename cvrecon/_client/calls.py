@@ -16,6 +16,7 @@ from common.errors import InputError, ReconciliationFailed, ServiceError
 from common.node.wire import BATCH_ID_PATTERN
 from common.protocol.report import Report
 from common.samples.exclusions import IndexSource, read_indices
+from common.secret.calibration import CalibrationSource, calibration_query
 from cvrecon._client.bodies import Body, Source, array_body, samples_body
 
 Part = Literal["key", "kept", "secret"]
@@ -35,6 +36,7 @@ class UploadOptions(TypedDict, total=False):
     snr: float | None
     snr_db: float | None
     eve_bits_per_sample: float | None
+    calibration: CalibrationSource | None
     delivery: str | None
 
 
@@ -69,6 +71,7 @@ FIRST_PAGE = Call("GET", "/v1/batches")
 def upload(batch_id: str, samples: Source, options: Mapping[str, Any]) -> list[Call]:
     """The exclusions, if there are any, and then the samples, whose answer is the report."""
     route, query = _route(batch_id), dict(options)
+    query = calibration_query(query.pop("calibration", None)) | query
     puts: list[tuple[str, dict[str, Any], Body]] = [(route, query, samples_body(samples))]
     if (exclude := query.pop("exclude", None)) is not None:
         puts.insert(0, (f"{route}/exclude", {}, array_body(read_indices(exclude).values)))

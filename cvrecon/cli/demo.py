@@ -12,6 +12,7 @@ import typer
 from common.errors import InputError, ReconciliationFailed
 from common.protocol.options import BatchOptions, parse_options
 from common.protocol.report import Report
+from common.secret.calibration import Calibration, parse_calibration
 from cvrecon.cli import options
 from cvrecon.cli.display import compile_notice, conclude, frame_progress, say
 from cvrecon.cli.folders import check_results, save_results, scratch_folder
@@ -20,7 +21,6 @@ from cvrecon.cli.submit import downloads, follow
 
 if TYPE_CHECKING:
     from common.samples import Samples
-    from common.secret.link import Calibration
     from cvrecon._loopback import Node
 
 BATCH_ID = "demo"
@@ -47,6 +47,7 @@ def demo(
     snr: options.Snr = None,
     snr_db: options.SnrDb = None,
     eve_bits_per_sample: options.EveBits = None,
+    calibration: options.CalibrationFile = None,
     delivery: options.DeliveryOption = None,
     workers: options.Workers = None,
     as_json: options.AsJson = False,
@@ -69,9 +70,9 @@ def demo(
     )
     workers = count_workers(workers)
     with scratch_folder() as scratch:
-        calibration = None
+        calibrated = None
         if distance_km is not None:
-            alice, bob, calibration = _simulate_link(distance_km, samples, seed)
+            alice, bob, calibrated = _simulate_link(distance_km, samples, seed)
         elif alice_file is None:
             simulated_snr = batch_options.snr or SIMULATED_SNR
             x, y = simulate(simulated_snr, SIMULATED_SAMPLES if samples is None else samples, seed)
@@ -83,17 +84,18 @@ def demo(
             raise InputError("--samples sizes a simulated batch, and does not go with files", "invalid_option")
         else:
             alice, bob = Reading(variable, column, dtype).open_pair(alice_file, bob_file, scratch)
+        calibrated = parse_calibration(calibration, defaults=calibrated)
         check_pair(alice, bob)
         pair_mask(alice, bob, exclude)  # to name a bad list before the nodes start
         if out:
             check_results(out)
         _warm_up(alice, bob, batch_options)
         results = out or scratch
-        report, closing = _through_services(alice, bob, batch_options, exclude, calibration, workers, scratch, results)
+        report, closing = _through_services(alice, bob, batch_options, exclude, calibrated, workers, scratch, results)
     conclude(report, as_json, closing)
 
 
-def _simulate_link(kilometres: float, samples: int | None, seed: int) -> tuple["Samples", "Samples", "Calibration"]:
+def _simulate_link(kilometres: float, samples: int | None, seed: int) -> tuple["Samples", "Samples", Calibration]:
     from common.samples import as_samples
     from cvrecon.lab.links import plan_demo_link, simulate_link
 
@@ -120,17 +122,17 @@ def _through_services(
     bob: "Samples",
     batch_options: BatchOptions,
     exclude: Path | None,
-    calibration: "Calibration | None",
+    calibration: Calibration | None,
     workers: int,
     scratch: Path,
     results: Path,
 ) -> tuple[Report, list[str]]:
     from cvrecon._loopback import loopback_nodes
 
-    query = batch_options.model_dump(exclude_defaults=True)
+    query = batch_options.model_dump(exclude_defaults=True) | {"calibration": calibration}
     say("Starting Alice's and Bob's services.")
     with (
-        loopback_nodes(scratch / "sites", ["--workers", str(workers)], calibration) as (alice_node, bob_node),
+        loopback_nodes(scratch / "sites", ["--workers", str(workers)]) as (alice_node, bob_node),
         alice_node.client() as at_alice,
         bob_node.client() as at_bob,
     ):

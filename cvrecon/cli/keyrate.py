@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 from common.errors import InputError
-from common.secret.link import Detection, Direction, Link
+from common.secret.calibration import Detection, Direction
+from common.secret.link import Link
 from cvrecon.cli.display import say, table
 from cvrecon.cli.options import sample_count
 

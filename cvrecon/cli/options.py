@@ -31,6 +31,12 @@ EveBits = Annotated[
     float | None,
     typer.Option("--eve-bits-per-sample", help="Your bound on the eavesdropper's information. Turns on the secret."),
 ]
+CalibrationFile = Annotated[
+    Path | None,
+    typer.Option(
+        "--calibration", metavar="FILE", help="The batch's calibration, as TOML or JSON. Turns on the secret."
+    ),
+]
 DeliveryOption = Annotated[
     Delivery | None,
     typer.Option("--delivery", help="Serve the secret whole, or through the ETSI 014 pool.  [default: secret]"),

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from common.protocol.options import parse_options
+from common.secret.calibration import parse_calibration
 from common.uncached import Writer, uncached
 from cvrecon.cli import options
 from cvrecon.cli.display import compile_notice, conclude, frame_progress
@@ -26,6 +27,7 @@ def reconcile(
     snr: options.Snr = None,
     snr_db: options.SnrDb = None,
     eve_bits_per_sample: options.EveBits = None,
+    calibration: options.CalibrationFile = None,
     workers: options.Workers = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -39,10 +41,10 @@ def reconcile(
     from cvrecon._spool import SpoolJournal
 
     batch_options = parse_options(profile=profile, snr=snr, snr_db=snr_db, eve_bits_per_sample=eve_bits_per_sample)
-    workers = count_workers(workers)
+    workers, calibrated = count_workers(workers), parse_calibration(calibration)
     with scratch_folder() as scratch, compile_notice():
         samples = Reading(variable, column, dtype).open_pair(alice_file, bob_file, scratch)
-        alice_batch, bob_batch = pair_batches(*samples, batch_options, exclude)
+        alice_batch, bob_batch = pair_batches(*samples, batch_options, exclude, calibrated)
         check_results(out)
         alice = AliceEnd(alice_batch, SpoolJournal(scratch / "alice"))
         bob = BobEnd(bob_batch, SpoolJournal(scratch / "bob"))

@@ -12,6 +12,7 @@ import typer
 from common.errors import InputError, ServiceError
 from common.protocol.options import parse_options
 from common.protocol.report import Report
+from common.secret.calibration import calibration_query
 from common.uncached import Writer
 from cvrecon.cli import options
 from cvrecon.cli.display import Watcher, conclude, frame_progress, say
@@ -38,6 +39,7 @@ def submit(
     snr: options.Snr = None,
     snr_db: options.SnrDb = None,
     eve_bits_per_sample: options.EveBits = None,
+    calibration: options.CalibrationFile = None,
     delivery: options.DeliveryOption = None,
     wait: Annotated[bool, typer.Option(help="Wait for the batch to end, or return once it is uploaded.")] = True,
     timeout: Annotated[float | None, typer.Option(min=0, metavar="SECONDS", help="Give up waiting then.")] = None,
@@ -54,6 +56,7 @@ def submit(
     batch_options = parse_options(
         profile=profile, snr=snr, snr_db=snr_db, eve_bits_per_sample=eve_bits_per_sample, delivery=delivery
     )
+    calibrated = calibration_query(calibration)
     check_id(batch_id)
     out = out or Path(batch_id)
     role = load_settings(config).role
@@ -61,7 +64,7 @@ def submit(
         check_results(out)
     with Client.from_config(config) as client:
         query = batch_options.model_dump(exclude_defaults=True) | Reading(variable, column, dtype).at(role)
-        report = upload_file(client, batch_id, file, exclude, query)
+        report = upload_file(client, batch_id, file, exclude, query | calibrated)
         if not wait:
             print(report.model_dump_json(indent=2) if as_json else f"Batch {batch_id} is {report.state}.")
             return
@@ -95,6 +98,8 @@ def upload_file(client: "Client", batch_id: str, file: Path, exclude: Path | Non
     except ServiceError as error:
         if error.status not in REFUSED_FILE_STATUSES:
             raise
+        if error.code == "invalid_settings" or error.message.startswith("calibration: "):
+            raise InputError(error.message, error.code) from None
         culprit = str(file)
         if error.code == "invalid_exclusion":
             culprit = str(exclude or f"the exclusions sent earlier for batch {batch_id}, which --exclude replaces")

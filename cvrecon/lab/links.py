@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from common.errors import InputError
-from common.secret.link import Calibration, Devices, Link, fibre_transmittance
+from common.secret.calibration import Calibration
+from common.secret.link import Devices, Link, fibre_transmittance
 from common.secret.rate import KeyRate, key_rate
 from cvrecon.simulation import Pair, simulate
 

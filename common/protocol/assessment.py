@@ -1,0 +1,100 @@
+"""From a batch's accounts and the two sites' statements to the length of its secret. Both ends compute it alike."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from common.errors import InputError
+from common.protocol.report import ChannelReport, Notice, Report
+from common.secret.calibration import Calibration
+from common.secret.choice import alphabet_of
+from common.secret.estimation import ChannelBound, bound_channel
+from common.secret.length import Evidence
+from common.secret.premises import MAX_SPOILT_SHARE, broken_premises, cut_share_of, cut_tails
+from common.secret.statements import Statements
+
+if TYPE_CHECKING:
+    from common.protocol.end import End
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """`calibration` is the one that gave `bound`: the worse, where each site has its own."""
+
+    evidence: Evidence
+    calibration: Calibration | None
+    bound: ChannelBound | None
+
+    @property
+    def channel(self) -> ChannelReport | None:
+        if self.bound is None:
+            return None
+        return ChannelReport(
+            transmittance=self.bound.estimate.transmittance,
+            excess_noise=self.bound.estimate.excess_noise,
+            worst_transmittance=self.bound.worst.transmittance,
+            worst_excess_noise=self.bound.worst.excess_noise,
+            eve_bits_per_sample=self.bound.eve_bits_per_sample,
+        )
+
+
+def assess(end: End, report: Report, statements: Statements) -> Assessment:
+    """The largest of the sites' bounds counts. Raises InputError for a calibration that cannot be right."""
+    assert end.plan is not None
+    framed, accounts = end.framed(), list(end.accounts.values())
+    broken = _broken_premises(end, statements, framed.total)
+    try:
+        bounds = {calibration: _bound(calibration, statements, framed.counts) for calibration in end.calibrations}
+        eve_bits = max([end.options.eve_bits_per_sample or 0, *(each.eve_bits_per_sample for each in bounds.values())])
+    except InputError:
+        if not broken:
+            raise
+        bounds, eve_bits = {}, report.entropy_bits / framed.total  # the samples are at fault, and nothing bounds her
+    calibration = max(bounds, key=lambda each: bounds[each].eve_bits_per_sample, default=None)
+    alphabet, sites = alphabet_of(end.plan.scheme, accounts, end.samples_per_symbol), (statements.alice, statements.bob)
+    excess = sum(account.excess_bits for account in accounts if account.state == "verified")
+    evidence = Evidence(
+        samples=framed.total,
+        alphabet=alphabet,
+        entropy_bits=report.entropy_bits,
+        leaked_bits=report.leaked_bits,
+        eve_bits_per_sample=eve_bits,
+        excess_bits=excess + max(site.echo_bits for site in sites) * framed.total,
+        filled_share=sum(site.filled_share for site in sites),
+        failed_frames=report.frames.failed,
+        broken_premises=broken,
+    )
+    return Assessment(evidence, calibration, bounds[calibration] if calibration else None)
+
+
+def _broken_premises(end: End, statements: Statements, samples: int) -> tuple[Notice, ...]:
+    directions = {calibration.direction for calibration in end.calibrations}
+    broken = (
+        *broken_premises("Alice", statements.alice, transmits="direct" in directions),
+        *broken_premises("Bob", statements.bob, transmits="reverse" in directions),
+    )
+    if broken or statements.bob_moments is None:
+        return broken
+    lightest = min(map(statements.bob_moments.residual_kurtosis, directions))
+    return (cut_tails("the receiver's noise"),) if cut_share_of(lightest, samples) > MAX_SPOILT_SHARE else ()
+
+
+def _bound(calibration: Calibration, statements: Statements, counts: tuple[int, int]) -> ChannelBound:
+    try:
+        return bound_channel(calibration, statements.moments(counts, calibration.direction))
+    except InputError as error:
+        hint = ""
+        swapped = calibration.model_copy(
+            update={"direction": "direct" if calibration.direction == "reverse" else "reverse"}
+        )
+        with contextlib.suppress(InputError):
+            # More noise than an intercept-resend attack adds is no fit, only a wrong unit.
+            if bound_channel(swapped, statements.moments(counts, swapped.direction)).estimate.excess_noise < 2:
+                receiver = "Bob" if swapped.direction == "direct" else "Alice"
+                hint = (
+                    f". The roles look swapped: the calibration fits if {receiver}'s samples are the receiver's, so "
+                    f"swap the two sites' files, or set direction to {swapped.direction}"
+                )
+        raise InputError(error.message + hint, error.code) from None

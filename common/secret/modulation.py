@@ -1,0 +1,80 @@
+"""How far the transmitter's samples are from Gaussian modulation, judged by their distribution."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from common.schemes.conditioning import Scaling
+from common.schemes.entropy import excess_entropy
+from common.secret.framed import Doubles, Framed
+from common.secret.shape import Shape
+
+_PROBE = 1 << 18  # symbols
+_PERIOD, _BINS = 8, 512  # the histogram wraps after so many deviations
+_FINEST_STEP = 0.1  # deviations: a finer grid, such as a DAC's of 7 bits or more, is not looked for
+_BLUR = 0.7  # bins of Gaussian noise, so that such a grid cannot beat with the bins
+_PEAK = 40.0  # times the mean power by chance, which reaches that once in 10^13 batches
+_SMOOTH = 0.01  # what a departure that the moments see and charge may add to the characteristic function
+_SIGNIFICANT = 30.0  # chi-squared with 5 degrees: one chance in 10^5
+_COARSEST_STEP = 1.0  # deviations of the vacuum, which blurs a finer grid for the eavesdropper too
+
+
+def departure_of(framed: Framed, shapes: Sequence[Shape], va: float) -> float:
+    """The chi-squared divergence of a symbol from a round Gaussian, as far as four moments show it; 1 if it is plain."""
+    present = [shape for shape in shapes if shape.count]
+    if not all(shape.deviation for shape in present) or _is_coarse(present, va) or _has_structure(framed, shapes):
+        return 1.0
+    terms = [(shape.skew**2 / 6 + shape.kurtosis**2 / 24, shape.count) for shape in present]
+    if len(present) == 2:
+        imbalance = math.log(present[0].deviation / present[1].deviation)
+        terms.append((imbalance**2, round(2 / (1 / present[0].count + 1 / present[1].count))))
+    if sum(term * count for term, count in terms) < _SIGNIFICANT:
+        return 0.0
+    return min(sum(term for term, _ in terms) * 2 / len(present), 1.0)
+
+
+def dependence_bits(framed: Framed, shapes: Sequence[Shape]) -> float:
+    """Bits a sample that the modulation lacks because it is correlated in time, or its power drifts."""
+    even, odd = shapes
+    scaling, bits = Scaling((even.mean, odd.mean), (even.deviation or 1, odd.deviation or 1)), 0.0
+    for start, stop in framed.spans:
+        window = framed.secret.window(start, stop)
+        span = scaling.span(framed.samples, window.start, window.stop)
+        bits += excess_entropy(span, window, window.take(span)) * window.count
+    return bits / framed.total
+
+
+def _is_coarse(shapes: Sequence[Shape], va: float) -> bool:
+    """Under a strong modulation, even a fine grid is wide beside the vacuum."""
+    for shape in shapes:
+        values = np.unique(shape.probe[np.abs(shape.probe - shape.mean) < shape.deviation])
+        if len(values) and 2 * math.sqrt(va) / len(values) > _COARSEST_STEP:
+            return True
+    return False
+
+
+def _has_structure(framed: Framed, shapes: Sequence[Shape]) -> bool:
+    """Whether the characteristic function in the plane of I and Q is not a Gaussian's, at any frequency that matters.
+
+    A constellation shows there under any phase, fixed or turning, and under any jitter that is small beside its step.
+    """
+    symbols = _standardised_symbols(framed, shapes) * (_BINS / _PERIOD)
+    symbols += _BLUR * np.random.default_rng(0).standard_normal(symbols.shape)
+    cells = np.rint(symbols % _BINS).astype(np.int64) % _BINS
+    counts = np.bincount(cells[:, 0] * _BINS + cells[:, 1], minlength=_BINS**2).reshape(_BINS, _BINS)
+    rows, columns = (2 * math.pi * of(_BINS, _PERIOD / _BINS) for of in (np.fft.fftfreq, np.fft.rfftfreq))
+    squared = rows[:, None] ** 2 + columns**2
+    gap = np.abs(np.fft.rfft2(counts) / len(cells) - np.exp(-squared / 2))
+    return bool(gap[squared < (2 * math.pi / _FINEST_STEP) ** 2].max() > _SMOOTH + math.sqrt(_PEAK / len(cells)))
+
+
+def _standardised_symbols(framed: Framed, shapes: Sequence[Shape]) -> Doubles:
+    """One row for each. Under homodyne detection, any two samples make a row."""
+    stride, rows = framed.total // (2 * _PROBE) | 1, []
+    means, deviations = np.array([(shape.mean, shape.deviation or 1) for shape in shapes]).T
+    for chunk in framed.chunks():
+        positions = np.flatnonzero(chunk.flags)
+        positions = positions[: len(positions) // 2 * 2].reshape(-1, 2)[::stride]
+        rows.append((chunk.values[positions] - means[positions % 2]) / deviations[positions % 2])
+    return np.concatenate(rows)
