@@ -4,8 +4,6 @@ import difflib
 import ipaddress
 import os
 import tomllib
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
@@ -122,11 +120,11 @@ class Settings(_Listener):
     calibration: Calibration | None = None
     etsi: EtsiSettings | None = None
 
-    _reload: Callable[[], "Settings"] | None = PrivateAttr(default=None)
+    _source: tuple[Path, dict[str, Any]] | None = PrivateAttr(default=None)
 
     def current_calibration(self) -> Calibration | None:
         """The file is read every time, so that an edit counts at once. Raises InputError while it is not valid."""
-        return (self._reload() if self._reload else self).calibration
+        return (load_settings(self._source[0], **self._source[1]) if self._source else self).calibration
 
     @model_validator(mode="after")
     def _bob_knows_alice(self) -> Self:
@@ -150,7 +148,7 @@ def load_settings(path: str | os.PathLike[str], **overrides: Any) -> Settings:
         settings = Settings.model_validate(values, context={"folder": file.parent})
     except ValidationError as error:
         raise InputError(_explain(error, file, origins), "invalid_settings") from None
-    settings._reload = partial(load_settings, file, **overrides)
+    settings._source = file, overrides
     return settings
 
 

@@ -59,7 +59,7 @@ peer_token_file = "peer.token"
 
 # The link's calibration turns on privacy amplification for every batch. Variances are in shot-noise units, but
 # for shot_noise itself: the vacuum's variance in the receiver's samples. The values here are only examples.
-# A number may be an interval, [LOW, HIGH]. An upload's query overrides these keys, and an edit counts for later uploads.
+# A number may be an interval, [LOW, HIGH]. An upload may override any key. An edit counts for later uploads.
 # [calibration]
 # va = 4.0
 # shot_noise = 1.0

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from common.errors import InputError
-from common.protocol.report import ChannelReport, Notice, Report
+from common.protocol.report import ChannelReport, Report
 from common.secret.calibration import Calibration
 from common.secret.choice import alphabet_of
 from common.secret.estimation import ChannelBound, bound_channel
 from common.secret.length import Evidence
-from common.secret.premises import MAX_SPOILT_SHARE, broken_premises, cut_share_of, cut_tails
+from common.secret.premises import broken_premises
 from common.secret.statements import Statements
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def assess(end: End, report: Report, statements: Statements) -> Assessment:
     """The largest of the sites' bounds counts. Raises InputError for a calibration that cannot be right."""
     assert end.plan is not None
     framed, accounts = end.framed(), list(end.accounts.values())
-    broken = _broken_premises(end, statements, framed.total)
+    broken = broken_premises(statements, {calibration.direction for calibration in end.calibrations}, framed.total)
     try:
         bounds = {calibration: _bound(calibration, statements, framed.counts) for calibration in end.calibrations}
         eve_bits = max([end.options.eve_bits_per_sample or 0, *(each.eve_bits_per_sample for each in bounds.values())])
@@ -67,18 +67,6 @@ def assess(end: End, report: Report, statements: Statements) -> Assessment:
         broken_premises=broken,
     )
     return Assessment(evidence, calibration, bounds[calibration] if calibration else None)
-
-
-def _broken_premises(end: End, statements: Statements, samples: int) -> tuple[Notice, ...]:
-    directions = {calibration.direction for calibration in end.calibrations}
-    broken = (
-        *broken_premises("Alice", statements.alice, transmits="direct" in directions),
-        *broken_premises("Bob", statements.bob, transmits="reverse" in directions),
-    )
-    if broken or statements.bob_moments is None:
-        return broken
-    lightest = min(map(statements.bob_moments.residual_kurtosis, directions))
-    return (cut_tails("the receiver's noise"),) if cut_share_of(lightest, samples) > MAX_SPOILT_SHARE else ()
 
 
 def _bound(calibration: Calibration, statements: Statements, counts: tuple[int, int]) -> ChannelBound:

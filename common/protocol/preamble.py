@@ -59,7 +59,7 @@ class Terms:
 
     @property
     def samples_per_symbol(self) -> int:
-        """2 where a secret is wanted, and the eavesdropper meets I and Q together. They are then kept or dropped whole."""
+        """2 where a secret is wanted and the eavesdropper meets I and Q together: both are then kept, or neither."""
         is_heterodyne = any(calibration.samples_per_symbol == 2 for calibration in self.calibrations)
         is_wanted = bool(self.calibrations) or self.options.eve_bits_per_sample is not None
         return 2 if is_heterodyne or (is_wanted and self.is_complex) else 1
@@ -70,7 +70,8 @@ class Terms:
             return Selection.all_but(self.samples, mask)
         mask = np.zeros((self.samples + 7) // 8, np.uint8) if mask is None else mask.copy()
         mask[-1] |= self.samples % 2 << (self.samples - 1) % 8
-        return Selection.all_but(self.samples, mask | (mask & 0x55) << 1 | (mask & 0xAA) >> 1)
+        mask |= (mask & 0x55) << 1 | (mask & 0xAA) >> 1
+        return Selection.all_but(self.samples, mask)
 
     def excluded(self) -> NDArray[np.uint8] | None:
         if not self.packed_exclusions:

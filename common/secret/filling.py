@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from common.coding.jit import float_kernel, kernel
+from common.coding.jit import float_kernel
 from common.secret.framed import Doubles, Flags, Framed
 from common.secret.shape import Shape
 
 _SIGNIFICANT = 6.0  # standard errors
 _PLAIN = 2.2  # times what chance gives; an ADC's widest code, or rounding towards zero, stays below it
 _STRAIGHT = 3e-3  # deviations: a second difference below this is a straight line
+_SHARPEST = 20.0  # deviations
 _BEFORE, _AFTER = 74, 108  # where a sample's distant neighbours are; even, so that I stays I
 _BLOCK = 16  # samples of one quadrature
 _STILL = 1e-3  # of the quadrature's variance
@@ -35,19 +36,16 @@ class Filling(NamedTuple):
 
 
 def filling_of(framed: Framed, shapes: Sequence[Shape], shot_noise: Sequence[float]) -> Filling:
-    """`shot_noise` is that of I and of Q at a receiver, and otherwise 0. The three signs overlap, so the largest counts."""
-    width = _STRAIGHT * max(shape.deviation for shape in shapes)
+    """`shot_noise` is that of I and of Q at a receiver, and otherwise 0. Signs overlap, so the largest counts."""
+    gain = 1 / (max(shape.deviation for shape in shapes) or 1)
     floors = [
         max(_STILL * shape.variance, _BELOW_VACUUM * unit) for shape, unit in zip(shapes, shot_noise, strict=True)
     ]
-    lines, still = np.zeros((2, 4)), 0
+    lines, still = np.zeros((2, 2, 3)), 0
     for chunk in framed.chunks():
-        lines += [_straight_counts(chunk.values, chunk.flags, lag, width) for lag in (1, 2)]
+        lines += [_bends(chunk.values, chunk.flags, lag, gain) for lag in (1, 2)]
         still += sum(map(_still_blocks, chunk.halves(), floors))
-    signs = [
-        Filling.beyond(near / max(of_near, 1), far / max(of_far, 1), min(of_near, of_far))
-        for near, of_near, far, of_far in lines.tolist()
-    ]
+    signs = [_straight_lines(near, far) for near, far in lines]
     counts = [np.sort(np.unique(shape.probe, return_counts=True)[1])[::-1] for shape in shapes]
     weights = np.divide(framed.counts, framed.total)
     signs.append(Filling(*(weights @ [_commonest_value(each) for each in counts]).tolist()))
@@ -59,6 +57,14 @@ def filling_of(framed: Framed, shapes: Sequence[Shape], shot_noise: Sequence[flo
     return Filling(max(sign.plain for sign in signs), max(sign.suspect for sign in signs))
 
 
+def _straight_lines(near: Doubles, far: Doubles) -> Filling:
+    """Distant neighbours share the grid and the power, and so show what chance gives. A smooth signal gives more."""
+    if not min(near[0], far[0], near[2]):
+        return Filling(0.0, 0.0)
+    smoothness = max(math.sqrt(far[2] / far[0] / (near[2] / near[0])), 1)
+    return Filling.beyond(near[1] / near[0], smoothness * far[1] / far[0], min(near[0], far[0]))
+
+
 def _commonest_value(counts: NDArray[np.int64]) -> Filling:
     """`counts` fall. On a grid, a Gaussian's commonest value follows from the second and the fourth."""
     if len(counts) < 4:
@@ -67,23 +73,22 @@ def _commonest_value(counts: NDArray[np.int64]) -> Filling:
     return Filling.beyond(float(counts[0] / total), float(expected / total), total)
 
 
-@kernel
-def _straight_counts(values: Doubles, flags: Flags, lag: int, width: float) -> NDArray[np.int64]:
-    """How many samples lie on the line between their neighbours, of how many; then the same for distant neighbours.
-
-    Those share the grid and the power, and so show what chance gives.
-    """
-    counts = np.zeros(4, np.int64)
+@float_kernel
+def _bends(values: Doubles, flags: Flags, lag: int, gain: float) -> Doubles:
+    """Of the second differences: how many, how many are straight, and their summed squares; near, and then far."""
+    sums = np.zeros((2, 3))
     for row, (before, after) in enumerate(((lag, lag), (_BEFORE + lag, _AFTER + lag))):
         middle, late = values[before:], values[before + after :]
         middle_flags, late_flags = flags[before:], flags[before + after :]
-        straight = present = 0
+        present = straight = squares = 0.0
         for k in range(len(late)):
-            whole = flags[k] & middle_flags[k] & late_flags[k]
-            straight += whole & (abs(values[k] - 2 * middle[k] + late[k]) <= width)
-            present += whole
-        counts[2 * row], counts[2 * row + 1] = straight, present
-    return counts
+            weight = float(flags[k] & middle_flags[k] & late_flags[k])
+            bend = min(abs((values[k] - middle[k]) + (late[k] - middle[k])) * gain, _SHARPEST)
+            present += weight
+            straight += weight * (bend <= _STRAIGHT)
+            squares += weight * bend * bend
+        sums[row, 0], sums[row, 1], sums[row, 2] = present, straight, squares
+    return sums
 
 
 @float_kernel

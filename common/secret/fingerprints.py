@@ -115,7 +115,7 @@ class Turns:
     def _are_telling(self, starts: Positions) -> NDArray[np.bool_]:
         words, shifts = starts // 64, (starts % 64).astype(np.uint64)
         windows = self._telling[words] >> shifts | self._telling[words + 1] << np.uint64(1) << np.uint64(63) - shifts
-        return np.bitwise_count(windows) >= _FEWEST_TURNS
+        return np.asarray(np.bitwise_count(windows) >= _FEWEST_TURNS)
 
     def _run_length(self, start: int) -> int:
         """0 where the samples are too still or too regular to be recognised."""

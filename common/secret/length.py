@@ -96,7 +96,8 @@ class Evidence:
             return self.broken_premises
         text = (
             f"no secret: correlation in time takes about {self.excess_bits / self.samples:.3f} bit a sample, and above "
-            f"{MAX_EXCESS_ENTROPY} the samples are too far from independent; keep one sample a symbol, and filter out tones"
+            f"{MAX_EXCESS_ENTROPY} the samples are too far from independent; keep one sample a symbol, "
+            "and filter out tones"
         )
         return (Notice(code="no_secret_correlated", message=text),)
 

@@ -21,7 +21,7 @@ _COARSEST_STEP = 1.0  # deviations of the vacuum, which blurs a finer grid for t
 
 
 def departure_of(framed: Framed, shapes: Sequence[Shape], va: float) -> float:
-    """The chi-squared divergence of a symbol from a round Gaussian, as far as four moments show it; 1 if it is plain."""
+    """The chi-squared divergence of a symbol from a round Gaussian, as four moments show it; 1 for a gross one."""
     present = [shape for shape in shapes if shape.count]
     if not all(shape.deviation for shape in present) or _is_coarse(present, va) or _has_structure(framed, shapes):
         return 1.0

@@ -1,10 +1,11 @@
 """Which findings leave no secret, and what the user can do about each. docs/secrets.md has the table."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 
 from common.protocol.report import Notice
+from common.secret.calibration import Direction
 from common.secret.estimation import cut_share_of_variance
-from common.secret.statements import Findings
+from common.secret.statements import Findings, Statements
 
 MAX_SPOILT_SHARE = 2e-4  # of a site's samples, for each of: clipped, filled in, cut off
 MAX_DEPARTURE = 5e-3
@@ -17,60 +18,69 @@ def cut_share_of(kurtosis: float, samples: int) -> float:
     return min(cut_share_of_variance(kurtosis, samples, errors=6) / _VARIANCE_PER_CUT_SHARE, 1)
 
 
-def broken_premises(site: str, found: Findings, transmits: bool) -> Iterator[Notice]:
-    def notice(code: str, text: str) -> Notice:
-        return Notice(code=f"no_secret_{code}", message=f"no secret: {text}")
+def broken_premises(statements: Statements, directions: Set[Direction], samples: int) -> tuple[Notice, ...]:
+    """`directions` are those of the calibrations. Light tails follow from several other faults, so they come last."""
+    sites = {"Alice": (statements.alice, "direct" in directions), "Bob": (statements.bob, "reverse" in directions)}
+    if broken := tuple(notice for site, (found, sends) in sites.items() for notice in _at_site(site, found, sends)):
+        return broken
+    cuts = {f"{site}'s samples": found.cut_share for site, (found, _) in sites.items()}
+    if statements.bob_moments:
+        lightest = min(map(statements.bob_moments.residual_kurtosis, directions))
+        cuts["the receiver's noise"] = cut_share_of(lightest, samples)
+    if not (cut := [name for name, share in cuts.items() if share > MAX_SPOILT_SHARE]):
+        return ()
+    text = (
+        f"the tails of {' and of '.join(cut)} are cut, as by saturation or by removing outliers, and that could hide "
+        "the eavesdropper's noise; keep outliers in, choose no exclusion by a sample's value, or lower the gain"
+    )
+    return (_notice("trimmed", text),)
 
+
+def _notice(code: str, text: str) -> Notice:
+    return Notice(code=f"no_secret_{code}", message=f"no secret: {text}")
+
+
+def _at_site(site: str, found: Findings, transmits: bool) -> Iterator[Notice]:
     if found.is_replay:
-        yield notice(
+        yield _notice(
             "replayed",
             f"{site}'s samples repeat those of an earlier batch, which that node's log names, as when a generator "
             "replays one buffer; draw fresh modulation for each acquisition, and do not use the earlier secret",
         )
     if found.repeated_share:
         remedy = "draw fresh modulation for every symbol, and exclude" if transmits else "exclude the copies and"
-        yield notice(
+        yield _notice(
             "repeated",
             f"about {100 * found.repeated_share:.3g}% of {site}'s samples lie in runs that come more than once, as "
             f"from a generator that loops or a buffer that was read again; {remedy} any preamble",
         )
     if found.filled_share > MAX_SPOILT_SHARE:
-        yield notice(
+        yield _notice(
             "constant",
             f"about {found.filled_share:.3%} of {site}'s samples are constant, interpolated or quieter than the "
             "vacuum, as when a recorder fills gaps with zeros, and that could hide the eavesdropper's noise; "
             "exclude the gaps by the recorder's own account of them",
         )
-    if not_gaussian := found.departure > MAX_DEPARTURE:
-        yield notice(
+    if found.departure > MAX_DEPARTURE:
+        yield _notice(
             "not_gaussian",
             f"the modulation in {site}'s samples is not Gaussian, or differs between I and Q, so the calibration gives "
             "no bound on the eavesdropper; for a constellation, leave it out and give eve_bits_per_sample from an "
             "analysis of that modulation, and exclude any pilots",
         )
     if found.clipped_share > MAX_SPOILT_SHARE:
-        yield notice(
+        yield _notice(
             "clipped",
             f"{found.clipped_share:.3%} of {site}'s samples are clipped, and above {MAX_SPOILT_SHARE:.2%} saturation "
             "could hide the eavesdropper's noise; lower the gain, so that the range holds 5 deviations each way",
         )
-    elif found.cut_share > MAX_SPOILT_SHARE and not not_gaussian:
-        yield cut_tails(f"{site}'s samples")
     if (
         transmits
         and not found.repeated_share
         and (bits := found.dependence_bits + found.echo_bits) > MAX_DEPENDENCE_BITS
     ):
-        yield notice(
+        yield _notice(
             "correlated",
             f"the modulation in {site}'s samples is correlated in time or drifts in power, by {bits:.3g} bit a sample; "
             "draw every symbol afresh from one Gaussian, and exclude any pilots",
         )
-
-
-def cut_tails(of_what: str) -> Notice:
-    return Notice(
-        code="no_secret_trimmed",
-        message=f"no secret: the tails of {of_what} are cut, as by saturation or by removing outliers, and that could "
-        "hide the eavesdropper's noise; keep outliers in, choose no exclusion by a sample's value, or lower the gain",
-    )

@@ -9,7 +9,8 @@ from typing import Any, Self
 import httpx
 
 from common.errors import InputError, ServiceError
-from common.node.settings import decode_text, load_settings, node_url
+from common.node.settings import load_settings, node_url
+from common.text import decode_text
 
 FilePath = str | os.PathLike[str]
 

@@ -5,7 +5,7 @@ import contextlib
 import filecmp
 import hashlib
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -129,7 +129,7 @@ def _through_services(
 ) -> tuple[Report, list[str]]:
     from cvrecon._loopback import loopback_nodes
 
-    query = batch_options.model_dump(exclude_defaults=True) | {"calibration": calibration}
+    query: dict[str, Any] = batch_options.model_dump(exclude_defaults=True) | {"calibration": calibration}
     say("Starting Alice's and Bob's services.")
     with (
         loopback_nodes(scratch / "sites", ["--workers", str(workers)]) as (alice_node, bob_node),
