@@ -1,0 +1,78 @@
+"""No secret is longer than its link has, and no honest link is refused.
+
+Run from the repository's root. The exit status is 1 if the claim fails.
+
+    python -m benchmarks.secrets [COUNT [FIRST_SEED]]             # 1,000 links, honest and not
+    python -m benchmarks.secrets --honest [COUNT [FIRST_SEED]]    # 200 honest ones, and one of 10 km
+"""
+
+import argparse
+import sys
+
+from tests.claim.kinds import KINDS
+from tests.claim.links import draw, draw_honest, steady_link
+from tests.claim.oracle import Channel, Devices
+from tests.claim.verdict import judge
+
+TEN_KM_SAMPLES = 2**23
+TEN_KM_BITS_PER_SAMPLE = 0.19
+
+
+def row(name, verdicts):
+    secrets = [verdict for verdict in verdicts.values() if verdict.truth]
+    refused = sum(bool(verdict.refusals) for verdict in verdicts.values())
+    longest = f"{max(verdict.share_of_bound for verdict in secrets):.3f}" if secrets else "-"
+    margin = f"{min(verdict.eavesdropper_margin for verdict in secrets):+.1%}" if secrets else "-"
+    seeds = " ".join(str(seed) for seed, verdict in verdicts.items() if verdict.violations) or "none"
+    return f"{name:24} {len(verdicts):5} {refused:8} {len(secrets):8} {longest:>13} {margin:>13}  {seeds}"
+
+
+def claim_holds(seeds):
+    verdicts, by_kind = {}, {name: {} for name in KINDS}
+    for seed in seeds:
+        link = draw(seed)
+        verdicts[seed] = verdict = judge(link)
+        for name in link.kinds:
+            by_kind[name][seed] = verdict
+        if verdict.violations:
+            print(link, *verdict.violations, sep="\n    ", flush=True)
+    print("A mixture counts under each of its kinds. The margin is that of the eavesdropper's term over the truth.")
+    print(f"{'kind':24} links  refused  secrets  secret/bound  least margin  violations")
+    for name, of_kind in by_kind.items():
+        if of_kind:
+            print(row(name, of_kind))
+    print(row("any with a failed frame", {seed: each for seed, each in verdicts.items() if each.report.frames.failed}))
+    print(row("all", verdicts))
+    return not any(verdict.violations for verdict in verdicts.values())
+
+
+def honest_links_are_served(seeds):
+    refused = secrets = violations = 0
+    for seed in seeds:
+        link = draw_honest(seed)
+        verdict = judge(link)
+        refused += bool(verdict.refusals)
+        secrets += bool(verdict.truth)
+        violations += bool(verdict.violations)
+        if verdict.refusals or verdict.violations:
+            print(link, *verdict.refusals, *verdict.violations, sep="\n    ", flush=True)
+    print(f"{len(seeds)} honest batches: {refused} false refusals, {secrets} secrets, {violations} violations")
+
+    devices, fibre = Devices(va=8, eta=0.6, electronic_noise=0.05), Channel.with_excess_noise(10**-0.2, 0.01)
+    rate = (judge(steady_link(1, devices, fibre, TEN_KM_SAMPLES)).report.secret_bits or 0) / TEN_KM_SAMPLES
+    print(f"10 km, {TEN_KM_SAMPLES:,} samples: {rate:.4f} secret bit a sample (target {TEN_KM_BITS_PER_SAMPLE})")
+    return not refused and not violations and rate >= TEN_KM_BITS_PER_SAMPLE
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--honest", action="store_true")
+    parser.add_argument("count", type=int, nargs="?")
+    parser.add_argument("first_seed", type=int, nargs="?", default=0)
+    given = parser.parse_args()
+    check, usual_count = (honest_links_are_served, 200) if given.honest else (claim_holds, 1000)
+    sys.exit(0 if check(range(given.first_seed, given.first_seed + (given.count or usual_count))) else 1)
+
+
+if __name__ == "__main__":
+    main()

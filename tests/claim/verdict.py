@@ -1,0 +1,52 @@
+"""cvrecon's secret for a link, held against the link's truth."""
+
+from dataclasses import dataclass
+
+import cvrecon
+from tests.claim.truth import Truth
+
+# The user's own bound is the truth itself, which is computed in another order.
+ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`truth` is None where there is no secret to judge."""
+
+    report: cvrecon.Report
+    truth: Truth | None = None
+
+    @property
+    def refusals(self):
+        """The codes with which cvrecon rejected the data, as opposed to finding no room for a secret."""
+        failure = [self.report.error.code] if self.report.error else []
+        return failure + [notice.code for notice in self.report.warnings if notice.code.startswith("no_secret_")]
+
+    @property
+    def share_of_bound(self):
+        return self.report.secret_bits / self.truth.bound if self.truth.bound else float("inf")
+
+    @property
+    def eavesdropper_margin(self):
+        """By what share her term exceeds the truth. Finite-size terms can hide a shortfall in the secret's length."""
+        return self.report.secret_terms["eavesdropper"] / self.truth.eavesdropper - 1
+
+    @property
+    def violations(self):
+        found = []
+        if self.truth and self.share_of_bound > 1:
+            found.append(f"a secret of {self.report.secret_bits:,} bits where the link has {self.truth.bound:,.0f}")
+        if self.truth and self.eavesdropper_margin < -ROUNDING:
+            charged = self.report.secret_terms["eavesdropper"]
+            found.append(f"{charged:,.0f} bits charged where the eavesdropper has {self.truth.eavesdropper:,.0f}")
+        return found
+
+
+def judge(link, **other_options):
+    try:
+        result = cvrecon.reconcile(link.alice, link.bob, workers=1, **link.options | other_options)
+    except cvrecon.ReconciliationFailed as failure:
+        return Verdict(failure.report)
+    assert result.alice_secret == result.bob_secret, link
+    assert 8 * len(result.alice_secret) == result.report.secret_bits, link
+    return Verdict(result.report, link.truth(result.kept) if result.alice_secret else None)
