@@ -82,7 +82,7 @@ def _bends(values: Doubles, flags: Flags, lag: int, gain: float) -> Doubles:
         middle_flags, late_flags = flags[before:], flags[before + after :]
         present = straight = squares = 0.0
         for k in range(len(late)):
-            weight = float(flags[k] & middle_flags[k] & late_flags[k])
+            weight = 1.0 * (flags[k] & middle_flags[k] & late_flags[k])
             bend = min(abs((values[k] - middle[k]) + (late[k] - middle[k])) * gain, _SHARPEST)
             present += weight
             straight += weight * (bend <= _STRAIGHT)
