@@ -1,7 +1,6 @@
 """Plain covariances of Alice's samples with Bob's, summed over every frame of a batch as he comes to know hers."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bob_service.planning import Channel
 from bob_service.regression import Doubles, Observations, predict, solve
@@ -15,18 +14,29 @@ from common.schemes.conditioning import Floats
 from common.schemes.multilevel import decode_step
 from common.schemes.planes import symbols_of
 from common.schemes.scheme import Scheme
+from common.secret.calibration import Direction
+from common.secret.calm import BLOCKS, block_powers, calm_of
 from common.secret.shape import central_moments
 from common.secret.statements import BobMoments
 
-# Rows 0 to 3 are sums over entries of the products of: Alice's I, her Q, whether I is there, whether Q is; against the
-# same four of Bob's. Rows 4 and 5 sum the first four powers of her residual and of his. Row 6 starts with the summed
-# variance of his error in her values. All values are standardised.
-Sums = NDArray[np.float64]
-_SHAPE = 7, 4
 _BLOCK = 1 << 12  # entries
 
 # Those whose symbols are fine enough to give Alice's values back.
 SCHEMES = (Scheme.MULTILEVEL, Scheme.MULTIDIMENSIONAL)
+
+
+# Over standardised values, for one stretch of Alice's; stretches add up.
+_SUMS = np.dtype(
+    [
+        # Alice's I, her Q, whether I is there, whether Q is; against the same four of Bob's.
+        ("products", "<f8", (4, 4)),
+        # For her residual and for his: the first four powers, and those of blocks.
+        ("powers", "<f8", (2, 4)),
+        ("block_powers", "<f8", (2, len(BLOCKS), 3)),
+        ("rounding_variance", "<f8"),
+    ]
+)
+_RECEIVERS: dict[Direction, int] = {"reverse": 0, "direct": 1}
 
 
 def frame_records(
@@ -43,20 +53,27 @@ def frame_records(
     return {_record_name(frame): span_sums(end, channel, start, stop, values, error).tobytes()}
 
 
-def recorded_sums(end: End) -> Sums:
+def recorded_sums(end: End) -> Doubles:
     records = (end.journal.get(_record_name(frame)) or b"" for frame in end.verified_frames())
-    return np.asarray(np.sum([np.frombuffer(record, np.float64) for record in records], axis=0).reshape(_SHAPE))
+    return np.asarray(np.sum([np.frombuffer(record, np.float64) for record in records], axis=0))
 
 
-def span_sums(end: End, channel: Channel, start: int, stop: int, values: Floats, error_variance: float = 0.0) -> Sums:
+def span_sums(
+    end: End, channel: Channel, start: int, stop: int, values: Floats, error_variance: float = 0.0
+) -> Doubles:
     """`values` are Alice's secret samples from `start` to `stop - 1`."""
-    window, sums = end.secret.window(start, stop), np.zeros(_SHAPE)
+    window, sums = end.secret.window(start, stop), np.zeros(1, _SUMS)
     alice = window.spread(np.array(values, np.float32))
     bob = channel.scaling.span(end.batch.samples, window.start, window.stop)
     gains, explained = _overall_fit(end, channel)
-    _add_products(alice, bob, predict(bob, gains), explained, window.words, sums)
-    sums[6, 0] = error_variance * len(values)
-    return sums
+    predicted = predict(bob, gains)
+    sums["products"], sums["rounding_variance"] = _products(alice, bob, window.words), error_variance * len(values)
+    # Given Alice's value, Bob's prediction of it averages `explained` times that value.
+    for direction in {calibration.direction for calibration in end.calibrations}:
+        residual = window.take(alice - predicted if direction == "reverse" else predicted - explained * alice)
+        sums["powers"][0, _RECEIVERS[direction]] = _power_sums(residual)
+        sums["block_powers"][0, _RECEIVERS[direction]] = block_powers(residual)
+    return sums.view(np.float64)
 
 
 def _overall_fit(end: End, channel: Channel) -> tuple[Doubles, float]:
@@ -71,40 +88,45 @@ def _overall_fit(end: End, channel: Channel) -> tuple[Doubles, float]:
 
 
 @float_kernel
-def _add_products(alice: Floats, bob: Floats, predicted: Floats, explained: float, words: Words, sums: Sums) -> None:
-    """Given Alice's value, Bob's prediction of it averages `explained` times that value."""
-    hers, his, rest = np.empty((4, _BLOCK)), np.empty((4, _BLOCK)), np.empty((2, 2 * _BLOCK))
+def _products(alice: Floats, bob: Floats, words: Words) -> Doubles:
+    sums, hers, his = np.zeros((4, 4)), np.empty((4, _BLOCK)), np.empty((4, _BLOCK))
     for first in range(0, len(alice) // 2, _BLOCK):
         entries = min(_BLOCK, len(alice) // 2 - first)
-        for k in range(2 * entries):
-            at = 2 * first + k
-            present = float(words[at >> 5] >> (at & 31) & 1)
-            hers[k & 1, k >> 1], hers[2 + (k & 1), k >> 1] = alice[at], present
-            his[k & 1, k >> 1], his[2 + (k & 1), k >> 1] = bob[at] * present, present
-            rest[0, k] = (alice[at] - predicted[at]) * present
-            rest[1, k] = (predicted[at] - explained * alice[at]) * present
+        for parity in range(2):
+            for k in range(entries):
+                at = 2 * (first + k) + parity
+                present = float(words[at >> 5] >> (at & 31) & 1)
+                hers[parity, k], hers[2 + parity, k] = alice[at], present
+                his[parity, k], his[2 + parity, k] = bob[at] * present, present
         for row in range(4):
             for column in range(4):
                 total = 0.0
                 for k in range(entries):
                     total += hers[row, k] * his[column, k]
                 sums[row, column] += total
-        for row in range(2):
-            one = two = three = four = 0.0
-            for k in range(2 * entries):
-                value = rest[row, k]
-                one, two, three, four = one + value, two + value**2, three + value**3, four + value**4
-            for power, total in enumerate((one, two, three, four)):
-                sums[4 + row, power] += total
+    return sums
 
 
-def statement(channel: Channel, sums: Sums, own_moments: tuple[float, float, float]) -> BobMoments:
-    counts, samples = np.maximum(sums[2:4, 2:], 1), int(sums[2, 2] + sums[3, 3])
-    standardised = sums[:2, :2] / counts - sums[:2, 2:] / counts * sums[2:4, :2] / counts
+@float_kernel
+def _power_sums(values: Floats) -> Doubles:
+    one = two = three = four = 0.0
+    for k in range(len(values)):
+        value = np.float64(values[k])
+        one, two, three, four = one + value, two + value**2, three + value**3, four + value**4
+    return np.array([one, two, three, four])
+
+
+def statement(channel: Channel, flat_sums: Doubles, own_moments: tuple[float, float, float]) -> BobMoments:
+    (sums,) = flat_sums.view(_SUMS)
+    table, samples = sums["products"], int(sums["products"][2:, 2:].trace())
+    counts = np.maximum(table[2:, 2:], 1)
+    standardised = table[:2, :2] / counts - table[:2, 2:] / counts * table[2:, :2] / counts
     with np.errstate(over="ignore"):
         ii, iq, qi, qq = np.nan_to_num(standardised * channel.scaling.scale, posinf=0, neginf=0).ravel().tolist()
-    hers, his = (central_moments(row, samples)[3] for row in sums[4:6])
-    return BobMoments(*own_moments, float(sums[6, 0]) / samples, ii, iq, qi, qq, hers, his)
+    kurtoses = [central_moments(powers, samples)[3] for powers in sums["powers"]]
+    hidden, cut = map(max, zip(*map(calm_of, kurtoses, (samples, samples), sums["block_powers"]), strict=True))
+    rounding = float(sums["rounding_variance"]) / samples
+    return BobMoments(*own_moments, rounding, max(0, *kurtoses), hidden, cut, ii, iq, qi, qq)
 
 
 def _record_name(frame: int) -> str:

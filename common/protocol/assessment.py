@@ -44,7 +44,7 @@ def assess(end: End, report: Report, statements: Statements) -> Assessment:
     """The largest of the sites' bounds counts. Raises InputError for a calibration that cannot be right."""
     assert end.plan is not None
     framed, accounts = end.framed(), list(end.accounts.values())
-    broken = broken_premises(statements, {calibration.direction for calibration in end.calibrations}, framed.total)
+    broken = broken_premises(statements, {calibration.direction for calibration in end.calibrations})
     try:
         bounds = {calibration: _bound(calibration, statements, framed.counts) for calibration in end.calibrations}
         eve_bits = max([end.options.eve_bits_per_sample or 0, *(each.eve_bits_per_sample for each in bounds.values())])

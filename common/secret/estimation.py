@@ -18,7 +18,9 @@ Pair = tuple[float, float]  # for the even samples and the odd ones
 
 _MOST_RECEIVED = 1e5  # shot-noise units; far beyond it, rounding would spoil the Holevo bound
 _FITTED = 4  # two offsets, a gain and a phase
-_EXCESSES = tuple(1e-5 * 1.5**step for step in range(40))  # at the receiver: where the planes touch
+_ROUNDS = 5  # of moving the point of contact
+_LEAST_CONTACT = 1e-4  # of the amplitude without loss
+_LEAST_EXCESS = 1e-6
 _HIGHEST_CONTACT = 0.9995  # of the amplitude without loss, so that a difference stays physical
 
 
@@ -28,8 +30,8 @@ class Moments:
 
     `covariances[r][t]` is that of the receiver's quadrature r with the transmitter's t. `blur` is the variance of the
     error in what Bob knows of Alice's values, as a share of hers. The kurtoses are excess ones. `hidden_share` is the
-    share of the receiver's variance that its tolerated faults may hide, and `departure` the transmitter's distance
-    from Gaussian modulation.
+    share of the receiver's variance that its tolerated faults may hide, and `residual_hidden_share` the same for
+    its noise. `spread` is the w of the transmitter's modulation.
     """
 
     counts: tuple[int, int]
@@ -40,7 +42,8 @@ class Moments:
     received_kurtosis: float = 0.0
     residual_kurtosis: float = 0.0
     hidden_share: float = 0.0
-    departure: float = 0.0
+    residual_hidden_share: float = 0.0
+    spread: float = 0.0
 
     @property
     def samples(self) -> int:
@@ -68,7 +71,7 @@ def bound_channel(calibration: Calibration, moments: Moments, epsilon: float = C
     units = sorted(set(itertools.product(*calibration.shot_noises)))
     plain = [_reception(calibration, moments, unit) for unit in units]
     charged = [_with_allowances(seen, devices, moments, epsilon) for seen in plain]
-    _check_physical(devices, charged, epsilon)
+    _check_physical(devices, charged)
     return _bound(devices, plain, charged, epsilon)
 
 
@@ -103,27 +106,22 @@ def _reception(calibration: Calibration, moments: Moments, shot_noise: Sequence[
 def _with_allowances(seen: Reception, devices: Devices, moments: Moments, epsilon: float) -> Reception:
     """With the noise raised by all that the tolerated faults may hide.
 
-    A departure w raises the excess u at the receiver to (sqrt(u) + sqrt(2 w g))^2 + 4 w g, where g = a^2 / Va.
+    A spread w raises the excess u at the receiver to (sqrt(u) + sqrt(2 w g))^2 + 8 w g, where g = a^2 / Va.
     """
     noise = seen.noise + moments.hidden_share * (seen.noise + seen.amplitude**2)
-    noise += seen.noise * cut_share_of_variance(moments.residual_kurtosis, seen.samples)
+    noise += seen.noise * moments.residual_hidden_share
     excess = max(noise - 1 - devices.electronic_noise + deviations(epsilon) * _noise_error(seen), 0)
-    exposed = 2 * moments.departure * seen.amplitude**2 / devices.va
-    return replace(seen, noise=noise + 2 * math.sqrt(excess * exposed) + 3 * exposed)
-
-
-def cut_share_of_variance(kurtosis: float, samples: int, errors: float = 3) -> float:
-    """What tails that are lighter than a Gaussian's, by more than so many standard errors, may hide."""
-    return max(-kurtosis - errors * math.sqrt(24 / samples), 0) / 2
+    exposed = 2 * moments.spread * seen.amplitude**2 / devices.va
+    return replace(seen, noise=noise + 2 * math.sqrt(excess * exposed) + 5 * exposed)
 
 
 def _noise_error(seen: Reception) -> float:
     return math.sqrt((seen.square_variance + 4 * seen.amplitude**2 * seen.blur) / seen.samples)
 
 
-def _check_physical(devices: Devices, seen: Sequence[Reception], epsilon: float) -> None:
+def _check_physical(devices: Devices, seen: Sequence[Reception]) -> None:
     """`seen` goes from the lowest shot noise to the highest. It is enough that some value between them fits."""
-    width, loudest, faintest = deviations(epsilon), seen[0], seen[-1]
+    width, loudest, faintest = deviations(CHANNEL_EPSILON), seen[0], seen[-1]
     transmittance = (faintest.amplitude / devices.lossless_amplitude) ** 2
     error = math.sqrt(max(faintest.amplitude_variance + faintest.blur, 0) / faintest.samples)
     doubt = width * 2 * faintest.amplitude * error / devices.lossless_amplitude**2
@@ -141,23 +139,24 @@ def _check_physical(devices: Devices, seen: Sequence[Reception], epsilon: float)
 
 
 def _bound(devices: Devices, plain: Sequence[Reception], charged: Sequence[Reception], epsilon: float) -> ChannelBound:
-    """The best plane of a grid that the calibration and the batch's length fix. Each has its share of epsilon."""
-    samples, highest = charged[0].samples, _HIGHEST_CONTACT * devices.lossless_amplitude
-    steps = math.ceil(highest * samples**0.25)  # so close, a plane's gap is a fortieth of the confidence interval
-    epsilon /= steps * len(_EXCESSES)
-    nearest = (way(seen.amplitude / highest * steps) for seen in charged for way in (math.floor, math.ceil))
-    amplitudes = sorted({min(max(step, 1), steps) * highest / steps for step in nearest})
+    """One batch has two estimates, a and v, and an ellipse of z standard errors misses them with exp(-z^2 / 2).
 
-    def highest_of(plane: Tangent) -> tuple[float, int]:
-        return max((upper_bound([plane.charge(seen)], epsilon), index) for index, seen in enumerate(charged))
-
-    plane = min(itertools.starmap(Tangent.at, itertools.product([devices], amplitudes, _EXCESSES)), key=highest_of)
-    bits, index = highest_of(plane)
-    seen, floor = charged[index], 1 + devices.electronic_noise
-    # The worst channel is where the ellipse of doubt reaches the bound.
-    reach = deviations(epsilon) / math.sqrt(plane.charge(seen).variance)
-    amplitude = seen.amplitude + reach * plane.slope(seen) * seen.amplitude_variance
-    excess = seen.noise + reach * plane.by_noise * seen.square_variance - floor
+    So every plane's bound holds at once, and the plane may touch where that ellipse tells the eavesdropper most.
+    """
+    samples, floor, lossless = charged[0].samples, 1 + devices.electronic_noise, devices.lossless_amplitude
+    width = deviations(epsilon) / (1 - deviations(epsilon) * math.sqrt(2 / samples))  # the true noise sets the errors
+    amplitude, excess = charged[0].amplitude, charged[0].noise + width * _noise_error(charged[0]) - floor
+    found = []
+    for _ in range(_ROUNDS):
+        contact = min(max(amplitude, _LEAST_CONTACT * lossless), _HIGHEST_CONTACT * lossless)
+        plane = Tangent.at(devices, contact, max(excess, _LEAST_EXCESS))
+        bits, index = max((upper_bound([plane.charge(seen)], width), index) for index, seen in enumerate(charged))
+        seen = charged[index]
+        reach = width / math.sqrt(plane.charge(seen).variance or math.inf)
+        amplitude = seen.amplitude + reach * plane.slope(seen) * seen.amplitude_variance
+        excess = seen.noise + reach * plane.by_noise * seen.square_variance - floor
+        found.append((bits, index, amplitude, excess))
+    bits, index, amplitude, excess = min(found)
     worst = devices.receiving(amplitude, max(excess, 0))
     estimate = devices.receiving(plain[index].amplitude, plain[index].noise - floor)
     return ChannelBound(estimate, worst, max(bits / samples, worst.holevo / devices.samples_per_symbol))

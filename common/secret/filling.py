@@ -14,6 +14,9 @@ from common.secret.shape import Shape
 _SIGNIFICANT = 6.0  # standard errors
 _PLAIN = 2.2  # times what chance gives; an ADC's widest code, or rounding towards zero, stays below it
 _STRAIGHT = 3e-3  # deviations: a second difference below this is a straight line
+_FREQUENCY, _WINDOW = 5.0, 1.5  # in deviations of the vacuum; the window keeps the tails' edges out
+_BY_VACUUM = 3e-4  # what the vacuum leaves of that frequency
+_FEWEST_VALUES = 8  # within two deviations of the vacuum
 _SHARPEST = 20.0  # deviations
 _BEFORE, _AFTER = 74, 108  # where a sample's distant neighbours are; even, so that I stays I
 _BLOCK = 16  # samples of one quadrature
@@ -38,18 +41,19 @@ class Filling(NamedTuple):
 def filling_of(framed: Framed, shapes: Sequence[Shape], shot_noise: Sequence[float]) -> Filling:
     """`shot_noise` is that of I and of Q at a receiver, and otherwise 0. Signs overlap, so the largest counts."""
     gain = 1 / (max(shape.deviation for shape in shapes) or 1)
-    floors = [
-        max(_STILL * shape.variance, _BELOW_VACUUM * unit) for shape, unit in zip(shapes, shot_noise, strict=True)
-    ]
+    # A shot noise above the whole variance is the calibration's fault, and is named as such.
+    vacua = [min(unit, shape.variance) for shape, unit in zip(shapes, shot_noise, strict=True)]
+    floors = [max(_STILL * shape.variance, _BELOW_VACUUM * vacuum) for shape, vacuum in zip(shapes, vacua, strict=True)]
     lines, still = np.zeros((2, 2, 3)), 0
     for chunk in framed.chunks():
         lines += [_bends(chunk.values, chunk.flags, lag, gain) for lag in (1, 2)]
         still += sum(map(_still_blocks, chunk.halves(), floors))
     signs = [_straight_lines(near, far) for near, far in lines]
-    counts = [np.sort(np.unique(shape.probe, return_counts=True)[1])[::-1] for shape in shapes]
+    counts = [np.sort(np.unique(shape.inner_probe, return_counts=True)[1])[::-1] for shape in shapes]
     weights = np.divide(framed.counts, framed.total)
     signs.append(Filling(*(weights @ [_commonest_value(each) for each in counts]).tolist()))
-    constant_by_chance = max(float(each[0] / each.sum()) for each in counts if len(each)) ** _BLOCK
+    signs.append(Filling(*(weights @ list(map(_sharper_than_vacuum, shapes, vacua))).tolist()))
+    constant_by_chance = max((float(each[0] / each.sum()) for each in counts if len(each)), default=0.5) ** _BLOCK
     by_chance = 3 + (_ITS_CHANCE + 4 * constant_by_chance) * framed.total / _BLOCK
     # A gap also covers a part of the blocks at its ends.
     share = min(2 * _BLOCK * max(still - by_chance, 0) / framed.total, 1)
@@ -63,6 +67,18 @@ def _straight_lines(near: Doubles, far: Doubles) -> Filling:
         return Filling(0.0, 0.0)
     smoothness = max(math.sqrt(far[2] / far[0] / (near[2] / near[0])), 1)
     return Filling.beyond(near[1] / near[0], smoothness * far[1] / far[0], min(near[0], far[0]))
+
+
+def _sharper_than_vacuum(shape: Shape, vacuum: float) -> Filling:
+    """The vacuum's noise smooths the density of all that was measured, so its characteristic function dies away."""
+    values = (shape.probe - shape.mean) / math.sqrt(vacuum or math.inf)
+    if len(np.unique(values[np.abs(values) < 2])) < _FEWEST_VALUES:  # a coarse grid would beat with the frequency
+        return Filling(0.0, 0.0)
+    weights = np.exp(-((values / _WINDOW) ** 2) / 2) / len(values)
+    height = math.hypot(weights @ np.cos(_FREQUENCY * values), weights @ np.sin(_FREQUENCY * values))
+    if height < _BY_VACUUM + _SIGNIFICANT * math.sqrt(weights @ weights / 2):
+        return Filling(0.0, 0.0)
+    return Filling(height, 2 * height)
 
 
 def _commonest_value(counts: NDArray[np.int64]) -> Filling:

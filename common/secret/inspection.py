@@ -7,15 +7,14 @@ from functools import cached_property
 
 from common.protocol.selection import Selection
 from common.secret.calibration import Calibration, ends
+from common.secret.calm import calm_of
 from common.secret.constellation import Constellation
-from common.secret.estimation import cut_share_of_variance
 from common.secret.filling import filling_of
 from common.secret.fingerprints import Turns
 from common.secret.framed import Framed
 from common.secret.modulation import departure_of, dependence_bits
-from common.secret.premises import cut_share_of
 from common.secret.repeats import echo_bits_per_sample, repeated_share
-from common.secret.shape import Shape, excluded_outliers, shapes_of
+from common.secret.shape import Shape, block_powers_of, excluded_outliers, shapes_of
 from common.secret.statements import Findings
 
 # In variances of the receiver, what one sample may hide. Clipping hides 2, and a filled sample at most 1.
@@ -61,14 +60,17 @@ class Inspection:
         )
         if not is_calibrated:  # the user's own bound may be for any distribution
             return found
-        present = [shape for shape in shapes if shape.count]
         picked = excluded_outliers(framed, self.usable, shapes) if self.receiving else 0.0
         missing = (sum(rail.missing for rail in rails) + picked) / framed.total
         hidden = (sum(rail.missing * (rail.reach**2 + 2) for rail in rails) + picked * _PICKED_OUT) / framed.total
-        lighter = max(cut_share_of_variance(shape.kurtosis, shape.count) for shape in present)
+        powers = block_powers_of(framed, shapes)
+        lighter, certain = map(
+            max, zip(*(calm_of(shape.kurtosis, shape.count, powers) for shape in shapes if shape.count), strict=True)
+        )
         found = replace(
             found,
-            cut_share=max(missing, *(cut_share_of(shape.kurtosis, shape.count) for shape in present)),
+            cut_share=missing,
+            cut_variance=certain,
             hidden_share=min(_CLIPPED_OR_FILLED * (found.clipped_share + filling.suspect) + max(hidden, lighter), 1),
         )
         if not self.transmitting:

@@ -8,7 +8,7 @@ import numpy as np
 from common.schemes.conditioning import Scaling
 from common.schemes.entropy import excess_entropy
 from common.secret.framed import Doubles, Framed
-from common.secret.shape import Shape
+from common.secret.shape import Shape, standardised
 
 _PROBE = 1 << 18  # symbols
 _PERIOD, _BINS = 8, 512  # the histogram wraps after so many deviations
@@ -71,10 +71,5 @@ def _has_structure(framed: Framed, shapes: Sequence[Shape]) -> bool:
 
 def _standardised_symbols(framed: Framed, shapes: Sequence[Shape]) -> Doubles:
     """One row for each. Under homodyne detection, any two samples make a row."""
-    stride, rows = framed.total // (2 * _PROBE) | 1, []
-    means, deviations = np.array([(shape.mean, shape.deviation or 1) for shape in shapes]).T
-    for chunk in framed.chunks():
-        positions = np.flatnonzero(chunk.flags)
-        positions = positions[: len(positions) // 2 * 2].reshape(-1, 2)[::stride]
-        rows.append((chunk.values[positions] - means[positions % 2]) / deviations[positions % 2])
-    return np.concatenate(rows)
+    stride, chunks = framed.total // (2 * _PROBE) | 1, (standardised(chunk, shapes) for chunk in framed.chunks())
+    return np.concatenate([values[: len(values) // 2 * 2].reshape(-1, 2)[::stride].copy() for values in chunks])

@@ -4,34 +4,31 @@ from collections.abc import Iterator, Set
 
 from common.protocol.report import Notice
 from common.secret.calibration import Direction
-from common.secret.estimation import cut_share_of_variance
 from common.secret.statements import Findings, Statements
 
 MAX_SPOILT_SHARE = 2e-4  # of a site's samples, for each of: clipped, filled in, cut off
 MAX_DEPARTURE = 5e-3
 MAX_DEPENDENCE_BITS = 3e-3  # a sample, of the modulation
-_VARIANCE_PER_CUT_SHARE = 75  # as `cut_share_of_variance` counts it, for a cut near the tolerated one
+_MAX_CUT_VARIANCE = 0.015  # the share that a cut of MAX_SPOILT_SHARE seems to hide
 
 
-def cut_share_of(kurtosis: float, samples: int) -> float:
-    """The share of a Gaussian that would have to be cut off, for tails that are beyond doubt this light."""
-    return min(cut_share_of_variance(kurtosis, samples, errors=6) / _VARIANCE_PER_CUT_SHARE, 1)
-
-
-def broken_premises(statements: Statements, directions: Set[Direction], samples: int) -> tuple[Notice, ...]:
+def broken_premises(statements: Statements, directions: Set[Direction]) -> tuple[Notice, ...]:
     """`directions` are those of the calibrations. Light tails follow from several other faults, so they come last."""
     sites = {"Alice": (statements.alice, "direct" in directions), "Bob": (statements.bob, "reverse" in directions)}
     if broken := tuple(notice for site, (found, sends) in sites.items() for notice in _at_site(site, found, sends)):
         return broken
-    cuts = {f"{site}'s samples": found.cut_share for site, (found, _) in sites.items()}
-    if statements.bob_moments:
-        lightest = min(map(statements.bob_moments.residual_kurtosis, directions))
-        cuts["the receiver's noise"] = cut_share_of(lightest, samples)
-    if not (cut := [name for name, share in cuts.items() if share > MAX_SPOILT_SHARE]):
+    cut = [
+        f"{site}'s samples"
+        for site, (found, _) in sites.items()
+        if found.cut_share > MAX_SPOILT_SHARE or found.cut_variance > _MAX_CUT_VARIANCE
+    ]
+    if statements.bob_moments and statements.bob_moments.residual_cut_variance > _MAX_CUT_VARIANCE:
+        cut.append("the receiver's noise")
+    if not cut:
         return ()
     text = (
-        f"the tails of {' and of '.join(cut)} are cut, as by saturation or by removing outliers, and that could hide "
-        "the eavesdropper's noise; keep outliers in, choose no exclusion by a sample's value, or lower the gain"
+        f"the tails of {' and of '.join(cut)} are cut, as by saturation or by removing outliers or loud blocks, and "
+        "that could hide the eavesdropper's noise; choose no exclusion by a sample's value, or lower the gain"
     )
     return (_notice("trimmed", text),)
 

@@ -1,12 +1,14 @@
 """The distribution of a site's I and of its Q: the plain moments, and what has happened to the tails."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from common.coding.jit import float_kernel
 from common.protocol.selection import Selection
+from common.secret.calm import block_powers
 from common.secret.framed import Chunk, Doubles, Framed
 
 _PROBE = 1 << 19  # samples of each quadrature
@@ -47,6 +49,11 @@ class Shape:
     probe: Doubles
 
     @property
+    def inner_probe(self) -> Doubles:
+        """Without the samples on a rail."""
+        return self.probe[~np.isin(self.probe, [rail.value for rail in self.rails])]
+
+    @property
     def variance(self) -> float:
         """Too large for a float counts as 0: unusable."""
         return square if math.isfinite(square := self.deviation * self.deviation) else 0.0
@@ -66,6 +73,19 @@ def shapes_of(framed: Framed) -> list[Shape]:
         for gauge, half in zip(gauges, chunk.halves(), strict=True):
             gauge.add(half)
     return [gauge.shape(count) for gauge, count in zip(gauges, framed.counts, strict=True)]
+
+
+def block_powers_of(framed: Framed, shapes: list[Shape]) -> Doubles:
+    return np.asarray(np.sum([block_powers(standardised(chunk, shapes)) for chunk in framed.chunks()], axis=0))
+
+
+def standardised(chunk: Chunk, shapes: Sequence[Shape]) -> Doubles:
+    """The framed samples in order, with I and Q each at zero mean and unit variance."""
+    values = np.empty_like(chunk.values)
+    for parity, shape in enumerate(shapes):
+        values[parity::2] = chunk.values[parity::2] - shape.mean
+        values[parity::2] /= shape.deviation or 1
+    return values[chunk.flags]
 
 
 class _Gauge:

@@ -31,8 +31,9 @@ class _Statement:
 class Findings(_Statement):
     """Where a site's samples belie a premise. Shares are of the framed samples.
 
-    `hidden_share` is the share of a receiver's variance that all its faults together may hide. `departure` and
-    `dependence_bits` are a transmitter's distance from Gaussian modulation, in shape and in time.
+    `cut_variance` is the share of the variance that light tails are sure to hide, and `hidden_share` the share that all
+    faults together may. `departure` and `dependence_bits` are a transmitter's distance from Gaussian modulation, in
+    shape and in time.
     """
 
     is_replay: bool = False
@@ -41,17 +42,21 @@ class Findings(_Statement):
     clipped_share: float = 0.0
     filled_share: float = 0.0
     cut_share: float = 0.0
+    cut_variance: float = 0.0
     hidden_share: float = 0.0
     departure: float = 0.0
     dependence_bits: float = 0.0
 
-    LAYOUT = struct.Struct("<?8f")
+    LAYOUT = struct.Struct("<?9f")
 
     @property
-    def whole_departure(self) -> float:
-        """A chi-squared divergence, which is twice the nats that a weak dependence takes."""
-        in_time = 2 * math.log(2) * (self.dependence_bits + self.echo_bits)
-        return self.departure + in_time + self.clipped_share + self.filled_share + self.cut_share
+    def spread(self) -> float:
+        """A bound on the w of Denys, Brown and Leverrier, which is 0 for Gaussian modulation.
+
+        The tests compute w for small departures of several kinds, and find it under a fifth of these figures.
+        """
+        in_shape = self.departure + self.clipped_share + self.filled_share + self.cut_share
+        return in_shape / 4 + math.log(2) * (self.dependence_bits + self.echo_bits)
 
 
 @dataclass(frozen=True)
@@ -78,23 +83,20 @@ class AliceMoments(_SiteMoments):
 class BobMoments(_SiteMoments):
     """The covariances of Alice's standardised I and Q with his own, hers named first, and his error in her values.
 
-    The last two are the excess kurtoses of what is left of each site's samples, given the other's.
+    The residual is what is left of the receiver's samples, given the transmitter's. Its figures are as a site's.
     """
 
     rounding_variance: float
+    residual_kurtosis: float
+    residual_hidden_share: float
+    residual_cut_variance: float
     ii: float
     iq: float
     qi: float
     qq: float
-    alice_residual_kurtosis: float
-    bob_residual_kurtosis: float
 
-    LAYOUT = struct.Struct("<2d2f4d2f")
-    SIGNED = 6
-
-    def residual_kurtosis(self, direction: Direction) -> float:
-        """At the receiver."""
-        return self.alice_residual_kurtosis if direction == "reverse" else self.bob_residual_kurtosis
+    LAYOUT = struct.Struct("<2d5f4d")
+    SIGNED = 4
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,8 @@ class Statements:
             covariances=((ii, iq), (qi, qq)) if direction == "reverse" else ((ii, qi), (iq, qq)),
             blur=(bob.rounding_variance + alice.dither_variance) * scale / (variance or math.inf) * scale,
             received_kurtosis=receiver.kurtosis,
-            residual_kurtosis=bob.residual_kurtosis(direction),
+            residual_kurtosis=bob.residual_kurtosis,
+            residual_hidden_share=bob.residual_hidden_share,
             hidden_share=at_receiver.hidden_share,
-            departure=at_transmitter.whole_departure,
+            spread=at_transmitter.spread,
         )

@@ -46,7 +46,7 @@ class Charge(NamedTuple):
 class Tangent:
     """The Holevo bound chi in bits a sample at the point (a0, v0), with A = d chi / da and B = d chi / dv there.
 
-    The point must be physical, and must not depend on the samples that are charged.
+    The point must be physical.
     """
 
     amplitude: float
@@ -90,7 +90,6 @@ def deviations(epsilon: float) -> float:
     return math.sqrt(-2 * math.log(epsilon))
 
 
-def upper_bound(charges: Sequence[Charge], epsilon: float) -> float:
-    """Bits that the eavesdropper exceeds with a probability below epsilon: sum(bits) + z sqrt(sum(variance))."""
-    spread = math.sqrt(sum(charge.variance for charge in charges))
-    return sum(charge.bits for charge in charges) + deviations(epsilon) * spread
+def upper_bound(charges: Sequence[Charge], width: float) -> float:
+    """sum(bits) + z sqrt(sum(variance)). For several batches, no plane may depend on the samples that it charges."""
+    return sum(charge.bits for charge in charges) + width * math.sqrt(sum(charge.variance for charge in charges))

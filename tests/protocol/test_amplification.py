@@ -14,7 +14,8 @@ from common.errors import ProtocolError
 from common.protocol.amplification import Step
 from common.protocol.ending import Counts
 from common.protocol.wire import Kind, Request
-from common.secret.link import Calibration, Devices
+from common.secret.calibration import Calibration
+from common.secret.link import Devices
 
 SAMPLES = 200_000
 DEVICES = {"va": 10, "eta": 0.8, "electronic_noise": 0.05}
@@ -142,7 +143,7 @@ def test_clipping_gives_no_secret(site):
 
 
 @pytest.mark.parametrize("impairment", ["none", "receiver spikes", "transmitter spikes", "lost lock", "adc"])
-def test_the_channel_comes_from_plain_moments_over_all_samples(impairment):
+def test_the_channel_comes_from_plain_moments_over_the_frames(impairment):
     received, sent = optical_pair()
     if impairment == "receiver spikes":
         received[5::10_000] += 20 * received.std()
@@ -152,8 +153,9 @@ def test_the_channel_comes_from_plain_moments_over_all_samples(impairment):
         received[60_001:100_000] = received[60_001:100_000][::-1]
     elif impairment == "adc":
         received = np.round(received / 2e-4) * 2e-4
-    report, _ = finished(calibrated(Link(received, sent)))
-    transmittance, excess_noise = plain_channel(received, sent)
+    link = calibrated(Link(received, sent))
+    report, _ = finished(link)
+    transmittance, excess_noise = plain_channel(received[link.bob.kept()], sent[link.bob.kept()])
     assert report.channel.transmittance == pytest.approx(transmittance, rel=2e-3)
     assert report.channel.excess_noise == pytest.approx(excess_noise, abs=0.01)
     devices = Devices(**DEVICES, detection="homodyne")
@@ -163,8 +165,9 @@ def test_the_channel_comes_from_plain_moments_over_all_samples(impairment):
         assert true.holevo < report.secret_terms["eavesdropper"] / report.reconciled_samples < true.holevo + 0.3
         assert report.secret_bits > 0
     if impairment == "lost lock":
-        assert report.discarded_leak_bits >= 32 * report.discarded_samples > 32 * 30_000
-        assert report.secret_bits == 0
+        assert report.discarded_samples > 39_000
+        assert report.discarded_leak_bits == 0
+        assert report.channel.transmittance == pytest.approx(0.9, abs=0.01)
 
 
 @pytest.mark.parametrize("spikes", [False, True])
@@ -172,13 +175,14 @@ def test_a_long_link_gets_rotations_and_the_same_plain_moments(spikes):
     received, sent = optical_pair(transmittance=0.1)
     received[1::2] = 5.1 + 1.05 * (received[1::2] - 5)
     received[5::10_000] += 20 * 2e-3 * spikes
-    report, _ = finished(calibrated(Link(received, sent)))
+    link = calibrated(Link(received, sent))
+    report, _ = finished(link)
     assert report.scheme == "multidimensional"
     blocks = report.reconciled_samples / 8
     assert report.secret_terms["min_entropy_correction"] == pytest.approx(4 * math.log2(18) * math.sqrt(65 * blocks))
     assert report.secret_terms["entropy_estimate"] == 0
     received[1::2] -= 0.1
-    transmittance, excess_noise = plain_channel(received, sent)
+    transmittance, excess_noise = plain_channel(received[link.bob.kept()], sent[link.bob.kept()])
     assert report.channel.transmittance == pytest.approx(transmittance, rel=1e-3)
     assert report.channel.excess_noise == pytest.approx(excess_noise, abs=0.01)
 
@@ -199,7 +203,8 @@ def test_heterodyne_with_a_fixed_phase_in_direct_reconciliation():
 
 
 @pytest.mark.parametrize(
-    ("changes", "named"), [({"eta": 0.5}, "transmittance"), ({"shot_noise": 5e-6}, "excess noise")]
+    ("changes", "named"),
+    [({"eta": 0.5}, "transmittance"), ({"shot_noise": 5e-6}, "excess noise"), ({"shot_noise": 1}, "excess noise")],
 )
 def test_a_calibration_that_cannot_be_right_fails_the_batch(changes, named):
     link = calibrated(Link(*optical_pair(samples=60_000)), **changes)
@@ -207,6 +212,17 @@ def test_a_calibration_that_cannot_be_right_fails_the_batch(changes, named):
         assert (report.state, report.error.code) == ("failed", "unphysical_calibration")
         assert named in report.error.message
         assert next(iter(changes)) in report.error.message
+        assert "swap" not in report.error.message
+        assert (report.warnings, report.frames.failed, report.leaked_bits) == ([], 0, 0)
+        assert report.discarded_leak_bits > 0
+
+
+@pytest.mark.parametrize("direction", ["reverse", "direct"])
+def test_swapped_roles_are_suggested(direction):
+    pair = optical_pair(samples=60_000)[:: -1 if direction == "reverse" else 1]
+    error = calibrated(Link(*pair), direction=direction).run().error
+    assert error.code == "unphysical_calibration"
+    assert f"fits if {'Bob' if direction == 'reverse' else 'Alice'}'s samples are the receiver's" in error.message
 
 
 def test_the_paper_profile_takes_a_bound_but_no_calibration():
@@ -262,8 +278,8 @@ def test_alice_refuses_steps_out_of_order():
     for request in (
         Request(Kind.FINISH, 0, link.alice.steps, counts).encode(),
         Step.DISCLOSE.request(),
-        Step.SIZE.request(body=bytes(55)),
-        Step.SIZE.request(body=b"\x01" * 56),
+        Step.SIZE.request(body=bytes(36)),
+        Step.SIZE.request(body=b"\x01" * 37),
         Step.SEED.request(1),
         Step.CONFIRM.request(body=bytes(32)),
     ):

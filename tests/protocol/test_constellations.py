@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from ends import Link, gaussian_pair
 
-from common.secret.link import Calibration
+from common.secret.calibration import Calibration
 
 COUNT = 100_000
 X, NOISY = gaussian_pair(1, COUNT)

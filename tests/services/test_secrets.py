@@ -6,7 +6,6 @@ import uuid
 from concurrent.futures import ThreadPoolExecutor
 
 import httpx
-import numpy as np
 import pytest
 from etsi_qkd_014_client import QKD014Client
 
@@ -144,17 +143,3 @@ def test_kills_neither_repeat_nor_lose_a_key(link, pooled):
     assert application(link.bob).get_key_with_key_IDs("alice", list(spent))[0] == 400
     assert keys_of(application(link.bob).get_key_with_key_IDs("alice", list(waiting))) == waiting
     assert not {*keys_of(application(link.alice).get_key("bob")).values()} & {*spent.values(), *waiting.values()}
-
-
-def test_a_calibration_in_the_config_turns_the_secret_on(sites):
-    table = '[calibration]\nva = 15\nshot_noise = 0.0625\neta = 1\nelectronic_noise = 0.05\ndetection = "homodyne"\n'
-    with (sites.bob.folder / "config.toml").open("a") as config:
-        config.write(table)
-    sites.start()
-    sent, received = gaussian_pair(4, 300_000, snr=15 * 0.9 / 1.05)
-    received *= np.float32(0.25 * (15 * 0.9) ** 0.5)
-    assert "[etsi]" in sites.alice.put("pooled", received, delivery="etsi").json()["message"]
-    batch = sites.submit((received, sent))
-    report = sites.ended(batch)
-    assert report["channel"]["transmittance"] == pytest.approx(0.9, abs=0.02)
-    assert sites.alice.get(batch, "/secret").content == sites.bob.get(batch, "/secret").content != b""

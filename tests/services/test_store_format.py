@@ -1,30 +1,72 @@
 """A state folder of each released format still opens. Run this module to record the present format."""
 
+import json
+import sqlite3
 import tarfile
 import tempfile
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
+import pytest
 
-from common.node.ledger import FORMAT_VERSION
+from common.node.ledger import FORMAT_VERSION, Ledger
+from common.secret.calibration import Calibration
 from tests.services.harness import LocalPair, gaussian_pair
 
 FOR_EVER = {"key_retention_seconds": 1e12, "twin_timeout_seconds": 1e12}
-FIXTURE = Path(__file__).with_name(f"store_format_{FORMAT_VERSION}.tar.xz")
 
 
-def test_a_stored_state_keeps_its_keys_its_ledger_and_its_queue(sites):
-    with tarfile.open(FIXTURE) as archive:
-        archive.extractall(sites.folder, filter="data")
+def fixture_of(version):
+    return Path(__file__).with_name(f"store_format_{version}.tar.xz")
+
+
+def unpack(version, folder):
+    with tarfile.open(fixture_of(version)) as archive:
+        archive.extractall(folder, filter="data")
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_stored_state_keeps_its_keys_its_ledger_and_its_queue(sites, version):
+    unpack(version, sites.folder)
     known = np.load(sites.folder / "known.npz")
     sites.start(**FOR_EVER)
     sites.assert_equal_keys("done")
     assert np.array_equal(sites.bob.array("done", "key"), known["key"])
+    assert sites.alice.client(sites.peer_token).get("/v1/batches/done/frames/0/levels").status_code == 200
     assert sites.alice.put("done", known["done"]).status_code == 200
     assert sites.alice.put("again", known["deleted"]).json()["code"] == "samples_reused"
+    if version > 1:
+        assert sites.alice.put("again", 3.0 * known["deleted"][1001:]).json()["code"] == "samples_reused"
     assert sites.alice.report("deleted")["leaked_bits"] > 0 and sites.alice.get("deleted", "/key").status_code == 410
     sites.bob.put("waiting", known["waiting"])
     sites.assert_equal_keys("waiting")
+
+
+def test_a_batch_that_ran_at_the_upgrade_goes_on_unless_it_wants_a_secret(sites):
+    """Both nodes of the release were killed after the first syndromes of each batch."""
+    unpack("1_running", sites.folder)
+    sites.start(**FOR_EVER)
+    sites.assert_equal_keys("key")
+    report = sites.ended("secret")
+    assert (report["error"]["code"], report["secret_bits"]) == ("version_changed", None)
+    assert report["discarded_leak_bits"] == 64 * report["samples"]
+
+
+def test_the_migration_is_all_or_nothing_and_fixes_the_queues_calibration(tmp_path):
+    unpack(1, tmp_path)
+    path = tmp_path / "alice" / "state" / "ledger.sqlite"
+    calibration = Calibration(va=4, shot_noise=1, eta=0.6, electronic_noise=0.05, detection="homodyne")
+    with closing(sqlite3.connect(path)) as database:
+        database.execute("CREATE TRIGGER cut BEFORE UPDATE ON batches BEGIN SELECT raise(FAIL, 'cut short'); END")
+        with pytest.raises(sqlite3.IntegrityError, match="cut short"):
+            Ledger(path, "alice", calibration)
+        assert database.execute("PRAGMA user_version").fetchone() == (1,)
+        database.execute("DROP TRIGGER cut")
+    Ledger(path, "alice", calibration)
+    ledger = Ledger(path, "alice", calibration.model_copy(update={"va": 9.0}))
+    assert json.loads(ledger.get("waiting").calibration)["va"] == 4
+    assert ledger.get("done").calibration is None
 
 
 def record_fixture():
@@ -39,7 +81,7 @@ def record_fixture():
             pair.alice.put("waiting", waiting[0])
             key = pair.alice.array("done", "key")
         np.savez(pair.folder / "known.npz", key=key, done=done[0], deleted=deleted[0], waiting=waiting[1])
-        with tarfile.open(FIXTURE, "w:xz") as archive:
+        with tarfile.open(fixture_of(FORMAT_VERSION), "w:xz") as archive:
             for name in ("alice/state", "bob/state", "known.npz"):
                 archive.add(pair.folder / name, name)
 

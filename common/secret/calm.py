@@ -1,0 +1,52 @@
+"""Values that are calmer than a Gaussian's: what is left when loud samples, or loud blocks of them, are taken out."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from common.coding.jit import float_kernel
+from common.secret.framed import Doubles
+
+BLOCKS = 16, 64, 256, 1024, 4096  # samples
+_FEWEST_BLOCKS = 32
+_PER_DEFICIT = 2.5  # deviations of a block's power: a cut shifts it by up to 1.25, and the blocks may be others
+_CHARGED, _BEYOND_DOUBT = 3, 6  # standard errors
+
+
+class Calm(NamedTuple):
+    """Shares of the variance that a cut may have hidden: as far as is charged, and as far as is beyond doubt."""
+
+    charged: float
+    certain: float
+
+
+def calm_of(kurtosis: float, samples: int, powers: Doubles) -> Calm:
+    """From the excess kurtosis, and the sum of `block_powers`. Each sign has a size and a standard error."""
+    signs = [(-kurtosis / 2, math.sqrt(6 / samples))]
+    for size, (blocks, total, squares) in zip(BLOCKS, powers.tolist(), strict=True):
+        if blocks >= _FEWEST_BLOCKS and total > 0:
+            # A Gaussian block's power has a relative variance of 2 / size.
+            deficit = 1 - (squares * blocks / total**2 - 1) * blocks / (blocks - 1) * size / 2
+            weight = _PER_DEFICIT * math.sqrt(2 / size)
+            signs.append((weight * deficit, weight * math.sqrt((2 + 12 / size) / blocks)))
+    charged, certain = (max(0, *(size - width * error for size, error in signs)) for width in (_CHARGED, _BEYOND_DOUBT))
+    return Calm(charged, certain)
+
+
+@float_kernel
+def block_powers(centred: NDArray[Any]) -> Doubles:
+    """For each size of block: how many there are, the sum of their powers, and that of the powers' squares."""
+    sums, running = np.zeros((len(BLOCKS), 3)), np.zeros(len(BLOCKS))
+    for stop in range(BLOCKS[0], len(centred) + 1, BLOCKS[0]):
+        block, power = centred[stop - BLOCKS[0] : stop], 0.0
+        for k in range(BLOCKS[0]):
+            power += block[k] * block[k]
+        for row, size in enumerate(BLOCKS):
+            running[row] += power
+            if stop & size - 1:
+                break
+            power, running[row] = running[row], 0
+            sums[row, 0], sums[row, 1], sums[row, 2] = sums[row, 0] + 1, sums[row, 1] + power, sums[row, 2] + power**2
+    return sums

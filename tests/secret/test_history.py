@@ -1,0 +1,105 @@
+"""A ledger's fingerprints know samples that come again, and no others."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from common.node.history import Recollection
+from common.node.ledger import Entry, Ledger
+
+READINGS = {
+    "floats": lambda x: x.astype("f4"),
+    "12 bits": lambda x: np.rint(400 * x).astype("i2"),
+    "8 bits, unsigned": lambda x: np.rint(25 * x + 128).clip(0, 255).astype("u1"),
+    "3 values": lambda x: np.rint(x).clip(-1, 1).astype("i1"),
+    "signs": np.sign,
+}
+
+
+class Site:
+    def __init__(self, folder):
+        self.ledger, self.ids = Ledger(folder / "ledger.sqlite", "alice"), itertools.count()
+        self.ledger.digest_key = bytes(32)
+
+    def recollection(self, samples, excluded):
+        return Recollection(
+            self.ledger, samples, None if excluded is None else np.packbits(excluded, bitorder="little")
+        )
+
+    def publish(self, samples, excluded=None):
+        entry = self.ledger.add(Entry(str(next(self.ids)), "", "{}", b"", None, "{}", 0, 0))
+        return self.ledger.update(entry, self.recollection(samples, excluded).fingerprints(), published=True)
+
+    def source_of(self, samples, excluded=None):
+        earlier = self.recollection(samples, excluded).earlier_batch(None)
+        return earlier and earlier.id
+
+
+@pytest.fixture
+def site(tmp_path):
+    return Site(tmp_path)
+
+
+@pytest.mark.parametrize("size", [10_000, 1_000_000])
+@pytest.mark.parametrize("reading", READINGS)
+def test_any_tenth_is_known_when_cut_shifted_joined_and_rescaled(site, reading, size):
+    rng, read = np.random.default_rng(1), READINGS[reading]
+    earlier = read(rng.standard_normal(size))
+    batch = site.publish(earlier).id
+    for trial in range(12):
+        start = [0, size - size // 10][trial] if trial < 2 else rng.integers(size - size // 10)
+        tenth = earlier[start : start + size // 10].astype("f8")
+        for parity in (0, 1):
+            tenth[parity::2] = tenth[parity::2] * rng.uniform(-3, 3) + rng.normal()
+        before, after = (read(rng.standard_normal(rng.integers(1, 100_000))) for _ in range(2))
+        assert site.source_of(np.concatenate([before, tenth, after]).astype("f4")) == batch
+        assert site.source_of(np.concatenate([before, after])) is None
+
+
+@pytest.mark.parametrize("reading", [*READINGS, "sparse", "tone", "smooth", "gaps"])
+def test_fresh_batches_are_never_taken_for_each_other(site, reading):
+    time = np.arange(50_000)
+    read = (
+        READINGS.get(reading)
+        or {
+            "sparse": lambda x: np.rint(x / 4),
+            "tone": lambda x: x + 300 * np.sin(0.8 * time),
+            "smooth": lambda x: lfilter([1], [1, -1.98, 0.9801], x),
+            "gaps": lambda x: np.where(time % 1000 < 700, 0, x),
+        }[reading]
+    )
+    for seed in range(15):
+        samples = read(np.random.default_rng(seed).standard_normal(len(time)))
+        assert site.source_of(samples) is None
+        site.publish(samples)
+
+
+@pytest.mark.parametrize("pilots", [np.arange(60_000) % 4 < 2, np.arange(60_000) % 3000 < 1000], ids=["2 in 4", "runs"])
+def test_excluded_pilots_may_be_the_same_in_every_batch(site, pilots):
+    known = 30 * np.random.default_rng(99).standard_normal(len(pilots))
+    for seed in range(10):
+        samples = np.where(pilots, known, np.random.default_rng(seed).standard_normal(len(pilots)))
+        assert site.source_of(samples, pilots) is None
+        batch = site.publish(samples, pilots).id
+    assert site.source_of(samples[~pilots]) == site.source_of(np.where(pilots, 0, samples), pilots) == batch
+
+
+def test_other_exclusions_hide_nothing_but_excluding_the_overlap_is_a_remedy(site):
+    rng = np.random.default_rng(1)
+    earlier, fresh = rng.standard_normal((2, 200_000))
+    batch = site.publish(earlier, np.repeat(rng.random(100_000) < 0.5, 2)).id
+    joined = np.concatenate([fresh, earlier[50_000:70_000]])
+    assert site.source_of(joined) == site.source_of(joined, rng.random(len(joined)) < 0.5) == batch
+    assert site.source_of(joined, np.arange(len(joined)) >= len(fresh)) is None
+
+
+def test_a_long_batch_is_found_among_many_short_ones_and_each_takes_bounded_room(site):
+    rng = np.random.default_rng(1)
+    entries = [site.publish(samples) for samples in rng.standard_normal((20, 10_000))]
+    long = site.publish(samples := rng.standard_normal(1 << 21))
+    assert site.source_of(samples[7:210_000]) == long.id
+    assert len(site.ledger.highest_marks(10**6)) <= 64 * len(entries) + 128
+    site.ledger.update(long, published=False)
+    assert site.source_of(samples) is None
