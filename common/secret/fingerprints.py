@@ -6,6 +6,7 @@ is low, so that every copy is, whatever the lag.
 """
 
 import hashlib
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -26,7 +27,7 @@ _LONGEST_RUN = 4096
 _FEWEST_TURNS = 3  # in the samples that give the mark
 _FEWEST_USABLE = 32  # samples of a run that comes again; with fewer, it has been excluded
 _FLATNESS = 0.2  # of a run's spectrum: white noise has 0.56, and a waveform that repeats by design far less
-_FEWEST_PRINTS, _MOST_PRINTS, _SAMPLES_PER_PRINT = 64, 1024, 1 << 14
+_FEWEST_PRINTS, _MOST_PRINTS, _SAMPLES_PER_PRINT = 64, 1024, 1 << 16
 _CANDIDATES = 16  # for each fingerprint
 _MOST_ANCHORS, _DENSEST = 1 << 16, 32
 _MOST_COMPARED = 256
@@ -119,16 +120,16 @@ class Turns:
 
     def _run_length(self, start: int) -> int:
         """0 where the samples are too still or too regular to be recognised."""
-        turns = np.flatnonzero(_load(self._telling, start, _LONGEST_RUN))
+        turns = _load(self._telling, start, _LONGEST_RUN).view(np.bool_).nonzero()[0]
         if len(turns) < _TURNS or turns[_FEWEST_TURNS - 1] >= 64:
             return 0
         length = int(turns[_TURNS - 1]) + 1
-        flags = np.ones(length, np.bool_) if self._closes_gaps else self._usable.flags(start, start + length)
+        flags = np.ones(length, np.bool_) if self._telling is self._bits else self._usable.flags(start, start + length)
         return length if _flatness(self._values(start, start + length), flags) > _FLATNESS else 0
 
     def _is_usable(self, start: int, length: int) -> bool:
         stop = min(start + length, self.size)
-        return self._closes_gaps or self._usable.count(start, stop) >= _FEWEST_USABLE
+        return self._telling is self._bits or self._usable.count(start, stop) >= _FEWEST_USABLE
 
     def _digest(self, start: int, length: int) -> bytes:
         return hashlib.blake2b(_load(self._bits, start, length).tobytes(), digest_size=8, key=self._key).digest()
@@ -145,15 +146,25 @@ def _load(words: Words, start: int, count: int) -> NDArray[np.uint8]:
 
 
 def _flatness(values: NDArray[Any], flags: NDArray[np.bool_]) -> float:
-    """The geometric mean of the spectrum over its arithmetic one. I and Q are each centred and scaled first."""
-    even_out = np.zeros(len(values))
-    for parity in (0, 1):
-        half = values[parity::2][flags[parity::2]].astype(np.float64)
-        if half.any():
-            half /= np.abs(half).max()
-            even_out[parity::2][flags[parity::2]] = (half - half.mean()) / (half.std() or 1)
-    power = np.abs(np.fft.rfft(even_out)[1:-1]) ** 2 + 1e-9
-    return float(np.exp(np.log(power).mean()) / power.mean())
+    """The geometric mean of the spectrum over its arithmetic one."""
+    power = np.abs(np.fft.rfft(_evened(values.astype(np.float64), flags))[1:-1]) ** 2 + 1e-9
+    return math.exp(np.log(power).sum() / len(power)) * len(power) / float(power.sum())
+
+
+@kernel
+def _evened(values: NDArray[np.float64], flags: NDArray[np.bool_]) -> NDArray[np.float64]:
+    """I and Q each at a mean of 0 and a mean size of 1, with zeros where `flags` is not set."""
+    evened = np.zeros(len(values))
+    for parity in range(2):
+        own = [k for k in range(parity, len(values), 2) if flags[k]]
+        mean = size = 0.0
+        for k in own:
+            mean += values[k] / len(own)
+        for k in own:
+            size += abs(values[k] - mean) / len(own)
+        for k in own:
+            evened[k] = (values[k] - mean) / size if size else 0.0
+    return evened
 
 
 @kernel

@@ -44,7 +44,7 @@ class Inspection:
     def _kurtosis(self) -> float:
         return sum(shape.count * shape.kurtosis for shape in self._shapes) / self.framed.total
 
-    def findings(self, is_replay: bool) -> Findings:
+    def findings(self, is_replay: bool, gives_key: bool) -> Findings:
         framed, shapes, is_calibrated = self.framed, self._shapes, bool(self.receiving or self.transmitting)
         rails = [rail for shape in shapes for rail in shape.rails]
         shot_noise = [min((each.shot_noises[parity][0] for each in self.receiving), default=0.0) for parity in (0, 1)]
@@ -54,7 +54,7 @@ class Inspection:
         found = Findings(
             is_replay=is_replay,
             repeated_share=self._repeated_share(),
-            echo_bits=echo_bits_per_sample(framed.samples, self.usable),
+            echo_bits=echo_bits_per_sample(framed.samples, self.usable) if gives_key or self.transmitting else 0.0,
             clipped_share=0.0 if is_constellation else sum(rail.repeats for rail in rails) / framed.total,
             filled_share=filling.plain,
         )
