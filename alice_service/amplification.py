@@ -66,7 +66,7 @@ class Amplifier:
     def _statement(self) -> bytes:
         stage, source = self.end.amplification, self.source
         inspection = stage.inspection(transmits_in="direct")
-        findings = inspection.findings(self.end.batch.is_replay, gives_key=True).encode()
+        findings = inspection.findings(self.end.is_replay, gives_key=True).encode()
         if not stage.needs_moments:
             return findings
         return findings + AliceMoments(*inspection.own_moments(), *source.scaling.scale, source.noise_variance).encode()

@@ -109,6 +109,8 @@ class AliceEnd(End):
             positions = pick_positions(
                 self.secret, self._pair_count(request.body), self._random, self.samples_per_symbol
             )
+            if source is None:
+                self.recall_samples()
             thorough = self.amplification.is_wanted
             source = source or Source.measure(self.batch.samples, self.usable, positions, self._random, thorough)
             body = source.pairs(positions, self._random).encode()

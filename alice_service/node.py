@@ -15,6 +15,7 @@ from common.node.settings import Settings
 from common.node.wire import MAX_RUNNING_BATCHES
 from common.protocol.batch import Batch
 from common.protocol.journal import Journal
+from common.protocol.report import Notice
 
 
 class NotNow(CvreconError):
@@ -27,7 +28,7 @@ class AliceNode(Node[AliceEnd]):
         self.arrival_listeners: set[Callable[[str], None]] = set()
         # One more than the cores, for a request also waits on the disk.
         self._encoders = ThreadPoolExecutor((settings.workers or usable_cores()) + 1, "encode")
-        self._counting = asyncio.Lock()
+        self._starting = asyncio.Lock()
 
     def build_end(self, batch: Batch, journal: Journal) -> AliceEnd:
         return AliceEnd(batch, journal)
@@ -36,9 +37,7 @@ class AliceNode(Node[AliceEnd]):
         for listener in self.arrival_listeners:
             listener(batch.id)
 
-    def on_seen_before(self, entry: Entry, earlier: Entry) -> None:
-        if earlier.state == "running":  # it may yet end with nothing published
-            raise NotNow(f"the same samples are in batch {earlier.id}, which is running", "busy")
+    def on_seen_before(self, entry: Entry, earlier: str) -> None:
         raise CvreconError(reuse_message(earlier), "samples_reused")
 
     def on_ended(self, batch: OpenBatch[AliceEnd]) -> None:
@@ -81,11 +80,16 @@ class AliceNode(Node[AliceEnd]):
         return reply
 
     async def _start(self, batch: OpenBatch[AliceEnd]) -> None:
-        async with self._counting:
+        async with self._starting:
             if batch.entry.state == "waiting":
                 await self.pair(batch)
+                publisher = await asyncio.to_thread(self.ledger.publisher_of, batch.entry.samples_digest)
+                if publisher and publisher.state == "running":
+                    raise NotNow(f"the same samples are in batch {publisher.id}, which is running", "busy")
+                if publisher:
+                    await self.abandon(batch, Notice(code="samples_reused", message=reuse_message(publisher.id)))
                 # Twice Bob's own limit, which leaves room for batches that he has lost.
-                if sum(other.end is not None for other in self.open.values()) >= 2 * MAX_RUNNING_BATCHES:
+                elif sum(other.end is not None for other in self.open.values()) >= 2 * MAX_RUNNING_BATCHES:
                     raise NotNow("Alice has too many batches running", "busy")
             await self.load(batch)
 

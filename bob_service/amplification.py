@@ -59,7 +59,7 @@ class AmplificationRun:
     async def _statement(self) -> bytes:
         end, stage = self.end, self.end.amplification
         inspection = stage.inspection(transmits_in="reverse")
-        findings = (await asyncio.to_thread(inspection.findings, end.batch.is_replay, gives_key=False)).encode()
+        findings = await asyncio.to_thread(lambda: inspection.findings(end.is_replay, gives_key=False).encode())
         if not stage.needs_moments:
             return findings
         sums = await asyncio.to_thread(moments.recorded_sums, end)

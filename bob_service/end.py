@@ -67,7 +67,9 @@ class BobEnd(End):
         if not self.pairs:
             if self.amplification.lacks_gaussian_modulation(transmits_in="reverse"):
                 raise NoKey(NOT_GAUSSIAN.code, NOT_GAUSSIAN.message)
-            await self._request_pairs(ask, planning.first_pair_count(self.secret))
+            count = planning.first_pair_count(self.secret)
+            await asyncio.to_thread(self.recall_samples)
+            await self._request_pairs(ask, count)
         while True:
             channel = await asyncio.to_thread(Channel.measure, self.pairs, self.batch.samples)
             count = 0 if self.plan else planning.more_pair_count(channel, self.secret, self.options)

@@ -15,7 +15,7 @@ from common.schemes.multilevel import decode_step
 from common.schemes.planes import symbols_of
 from common.schemes.scheme import Scheme
 from common.secret.calibration import Direction
-from common.secret.calm import BLOCKS, block_powers, calm_of
+from common.secret.calm import BLOCKS, GLITCH, block_powers, calm_of
 from common.secret.shape import central_moments
 from common.secret.statements import BobMoments
 
@@ -30,8 +30,9 @@ _SUMS = np.dtype(
     [
         # Alice's I, her Q, whether I is there, whether Q is; against the same four of Bob's.
         ("products", "<f8", (4, 4)),
-        # For her residual and for his: the first four powers, and those of blocks.
+        # For her residual and for his: the first four powers, plain and without glitches; and those of blocks.
         ("powers", "<f8", (2, 4)),
+        ("tamed_powers", "<f8", (2, 4)),
         ("block_powers", "<f8", (2, len(BLOCKS), 3)),
         ("rounding_variance", "<f8"),
     ]
@@ -72,6 +73,9 @@ def span_sums(
     for direction in {calibration.direction for calibration in end.calibrations}:
         residual = window.take(alice - predicted if direction == "reverse" else predicted - explained * alice)
         sums["powers"][0, _RECEIVERS[direction]] = _power_sums(residual)
+        reach = GLITCH * float(residual.std())
+        residual.clip(-reach, reach, out=residual)
+        sums["tamed_powers"][0, _RECEIVERS[direction]] = _power_sums(residual)
         sums["block_powers"][0, _RECEIVERS[direction]] = block_powers(residual)
     return sums.view(np.float64)
 
@@ -123,8 +127,8 @@ def statement(channel: Channel, flat_sums: Doubles, own_moments: tuple[float, fl
     standardised = table[:2, :2] / counts - table[:2, 2:] / counts * table[2:, :2] / counts
     with np.errstate(over="ignore"):
         ii, iq, qi, qq = np.nan_to_num(standardised * channel.scaling.scale, posinf=0, neginf=0).ravel().tolist()
-    kurtoses = [central_moments(powers, samples)[3] for powers in sums["powers"]]
-    hidden, cut = map(max, zip(*map(calm_of, kurtoses, (samples, samples), sums["block_powers"]), strict=True))
+    kurtoses, tamed = ([central_moments(row, samples)[3] for row in sums[name]] for name in ("powers", "tamed_powers"))
+    hidden, cut = map(max, zip(*map(calm_of, tamed, (samples, samples), sums["block_powers"]), strict=True))
     rounding = float(sums["rounding_variance"]) / samples
     return BobMoments(*own_moments, rounding, max(0, *kurtoses), hidden, cut, ii, iq, qi, qq)
 

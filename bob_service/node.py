@@ -13,6 +13,7 @@ from bob_service.turns import Turns
 from common.cores import usable_cores
 from common.errors import CvreconError
 from common.node.batches import OpenBatch
+from common.node.history import pairs_to_keep
 from common.node.ledger import Entry
 from common.node.logs import log
 from common.node.node import Node
@@ -56,9 +57,9 @@ class BobNode(Node[BobEnd]):
     def on_accepted(self, batch: OpenBatch[BobEnd]) -> None:
         self._begin_errand(batch)
 
-    def on_seen_before(self, entry: Entry, earlier: Entry) -> None:
+    def on_seen_before(self, entry: Entry, earlier: str) -> None:
         """The batch may still give a key, but no secret."""
-        log("samples_replayed", logging.WARNING, id=entry.id, earlier=earlier.id)
+        log("samples_replayed", logging.WARNING, id=entry.id, earlier=earlier)
 
     def on_ended(self, batch: OpenBatch[BobEnd]) -> None:
         if errand := self._errands.pop(batch.id, None):
@@ -67,7 +68,8 @@ class BobNode(Node[BobEnd]):
             self._begin_errand(batch.entry)
 
     def closing_columns(self, batch: OpenBatch[BobEnd], abandoned: bool) -> dict[str, Any]:
-        return {"owes_notice": abandoned}
+        pairs = pairs_to_keep(batch.end.pairs[0]) if batch.end and batch.end.pairs else None
+        return {"owes_notice": abandoned, "pairs": pairs}
 
     async def _stay_linked(self) -> None:
         pause = _FIRST_PAUSE_SECONDS

@@ -32,10 +32,11 @@ CREATE INDEX owing ON batches (number) WHERE owes_notice;
 _FORMAT_2 = """
 ALTER TABLE batches ADD COLUMN calibration TEXT;
 ALTER TABLE batches ADD COLUMN samples_per_entry INTEGER NOT NULL DEFAULT 2;
-ALTER TABLE batches ADD COLUMN replay_of TEXT;
+ALTER TABLE batches ADD COLUMN pairs BLOB;
 CREATE TABLE fingerprints (
     mark INTEGER, batch INTEGER, length INTEGER NOT NULL, digest BLOB NOT NULL, PRIMARY KEY (mark, batch)
 ) WITHOUT ROWID;
+CREATE INDEX with_pairs ON batches (number) WHERE pairs IS NOT NULL;
 CREATE INDEX with_secret ON batches (json_extract(report_json, '$.epsilon'))
     WHERE json_extract(report_json, '$.secret_bits') > 0;
 """
@@ -64,7 +65,7 @@ class Entry:
     exclude_digest: bytes | None = None  # of the list of entries to keep out of the key, if one came
     calibration: str | None = None  # as JSON: the one that held when the batch was accepted
     samples_per_entry: int = 1
-    replay_of: str | None = None  # at Bob: an earlier batch that had some of the same samples
+    pairs: bytes | None = None  # at Bob: a few of the samples that Alice disclosed
     number: int | None = None  # the order of arrival
 
     @property
@@ -107,14 +108,11 @@ class Ledger:
             cursor = self._database.execute(statement, [getattr(entry, name) for name in _COLUMNS])
         return replace(entry, number=cursor.lastrowid)
 
-    def update(self, entry: Entry, fingerprints: Iterable[Fingerprint] = (), **changes: Any) -> Entry:
-        """The fingerprints count for as long as the entry is `published`."""
+    def update(self, entry: Entry, **changes: Any) -> Entry:
         changed = replace(entry, **changes)
         statement = f"UPDATE batches SET {', '.join(f'{name} = ?' for name in changes)} WHERE number = ?"
         with self._lock, self._database:
             self._database.execute(statement, [*changes.values(), entry.number])
-            rows = ((mark, entry.number, length, digest) for mark, length, digest in fingerprints)
-            self._database.executemany("INSERT OR IGNORE INTO fingerprints VALUES (?, ?, ?, ?)", rows)
         return changed
 
     def get(self, batch_id: str) -> Entry | None:
@@ -122,6 +120,17 @@ class Ledger:
 
     def publisher_of(self, samples_digest: bytes | None) -> Entry | None:
         return next(iter(self._select("published AND samples_digest = ?", samples_digest)), None)
+
+    def add_fingerprints(self, entry: Entry, fingerprints: Iterable[Fingerprint]) -> None:
+        """They count for as long as the entry is `published`."""
+        rows = [(mark, entry.number, length, digest) for mark, length, digest in fingerprints]
+        with self._lock, self._database:
+            self._database.executemany("INSERT OR IGNORE INTO fingerprints VALUES (?, ?, ?, ?)", rows)
+
+    def recent_pairs(self, count: int) -> list[tuple[str, bytes]]:
+        statement = "SELECT id, pairs FROM batches WHERE pairs IS NOT NULL ORDER BY number DESC LIMIT ?"
+        with self._lock:
+            return self._database.execute(statement, [count]).fetchall()
 
     def highest_marks(self, count: int) -> list[int]:
         with self._lock:

@@ -9,16 +9,18 @@ import logging
 import time
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Coroutine
-from contextlib import asynccontextmanager, nullcontext
+from contextlib import asynccontextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from common.errors import CvreconError, ProtocolError
 from common.node.batches import EndT, OpenBatch
 from common.node.files import replacing
-from common.node.history import Recollection
+from common.node.history import History
 from common.node.journal import SqliteJournal
 from common.node.ledger import Entry
 from common.node.logs import log
@@ -31,6 +33,7 @@ from common.protocol.batch import Batch
 from common.protocol.journal import Journal
 from common.protocol.options import BatchOptions
 from common.protocol.report import Notice, Report
+from common.protocol.selection import Selection
 from common.protocol.version import PROTOCOL_VERSION, SAME_KEYS_AS_VERSION, code_digest
 from common.samples import open_samples
 from common.secret.calibration import Calibration
@@ -51,6 +54,7 @@ class Node(ABC, Generic[EndT]):
         self.name = settings.role.title()
         self.store = Store(settings)
         self.ledger = self.store.ledger
+        self.history = History(self.ledger)
         self.secrets = Secrets(settings, self.store)
         self.open: dict[str, OpenBatch[EndT]] = {entry.id: OpenBatch(entry) for entry in self.ledger.open_entries()}
         self.metrics = Metrics()
@@ -60,7 +64,6 @@ class Node(ABC, Generic[EndT]):
         self.started_at = time.time()
         self._protocol = f"{PROTOCOL_VERSION}:{code_digest()}"
         self._admitting = asyncio.Lock()
-        self._starting = asyncio.Lock()  # or two batches with the same samples might not see each other
         self._arriving: list[str] = []  # the ids of uploads under way
         self._has_garbage = asyncio.Event()
         self._tasks: set[asyncio.Task[Any]] = set()
@@ -72,8 +75,8 @@ class Node(ABC, Generic[EndT]):
     def on_accepted(self, batch: OpenBatch[EndT]) -> None: ...
 
     @abstractmethod
-    def on_seen_before(self, entry: Entry, earlier: Entry) -> None:
-        """A batch is about to start with samples of an earlier one. Raise to keep it from starting."""
+    def on_seen_before(self, entry: Entry, earlier: str) -> None:
+        """A batch has samples of an earlier one, and nothing of it is published yet. Raise to fail it."""
 
     @abstractmethod
     def on_ended(self, batch: OpenBatch[EndT]) -> None: ...
@@ -176,8 +179,7 @@ class Node(ABC, Generic[EndT]):
 
         async def change() -> None:
             if afresh or batch.end is None:
-                async with self._starting if batch.entry.state == "waiting" else nullcontext():
-                    await asyncio.to_thread(self._load, batch)
+                await asyncio.to_thread(self._load, batch)
 
         await self._while_open(batch, change())
 
@@ -245,7 +247,7 @@ class Node(ABC, Generic[EndT]):
         samples = open_samples(work / SAMPLES_FILE, name=f"{self.name}'s stored samples", spool=work).values
         excluded = None if entry.exclude_digest is None else np.load(work / EXCLUDED_FILE, mmap_mode="r")
         if entry.state == "waiting":
-            self._begin(batch, Recollection(self.ledger, samples, excluded))
+            self._begin(batch)
         if batch.journal is None:
             if not (path := self.store.journal(entry.folder)).exists():
                 # Starting again would publish on the same samples a second time.
@@ -258,7 +260,7 @@ class Node(ABC, Generic[EndT]):
             excluded,
             Calibration.model_validate_json(entry.calibration) if entry.calibration else None,
             entry.samples_per_entry,
-            is_replay=batch.entry.replay_of is not None,
+            partial(self._recall, entry, samples),
         )
         try:
             end = self.build_end(own, batch.journal)
@@ -268,15 +270,17 @@ class Node(ABC, Generic[EndT]):
             raise changed
         batch.end = end
 
-    def _begin(self, batch: OpenBatch[EndT], recollection: Recollection) -> None:
+    def _begin(self, batch: OpenBatch[EndT]) -> None:
         entry = batch.entry
-        if earlier := recollection.earlier_batch(entry.samples_digest):
-            self.on_seen_before(entry, earlier)
         self.store.make_results(entry.folder)
         batch.journal = batch.journal or SqliteJournal(self.store.journal(entry.folder))
-        changes = {"protocol": self._protocol, "published": True, "replay_of": earlier.id if earlier else None}
-        batch.entry = self.ledger.update(entry, recollection.fingerprints(), state="running", **changes)
+        batch.entry = self.ledger.update(entry, state="running", protocol=self._protocol, published=True)
         log("batch_started", id=entry.id)
+
+    def _recall(self, entry: Entry, samples: NDArray[Any], usable: Selection, is_complex: bool) -> bool:
+        if earlier := self.history.enter(entry, samples, usable, is_complex):
+            self.on_seen_before(entry, earlier)
+        return earlier is not None
 
     def _write_results(self, batch: OpenBatch[EndT]) -> Report:
         assert batch.end is not None
@@ -367,8 +371,8 @@ class Node(ABC, Generic[EndT]):
             await self._drop_exclusions(batch_id, Notice(code="expired", message=message))
 
 
-def reuse_message(publisher: Entry) -> str:
+def reuse_message(publisher: str) -> str:
     return (
-        f"Alice has published on some or all of these samples as batch {publisher.id}, and a second time would leak "
+        f"Alice has published on some or all of these samples as batch {publisher}, and a second time would leak "
         "more of them; hand in only fresh samples, or exclude the others"
     )

@@ -15,14 +15,14 @@ from pydantic import Field
 from common.errors import InputError
 from common.node.bodies import Body
 from common.node.files import replacing, size_of
-from common.node.history import Recollection
 from common.node.ledger import Entry
 from common.node.node import Node, reuse_message
 from common.node.refusals import refusal
 from common.node.store import EXCLUDED_FILE, SAMPLES_FILE
 from common.protocol.options import BatchOptions, parse_options
 from common.protocol.report import Report
-from common.samples import check_batch, fingerprint_chunks, open_samples
+from common.protocol.selection import Selection
+from common.samples import Samples, check_batch, fingerprint_chunks, open_samples
 from common.samples.exclusions import exclusion_mask, read_indices
 from common.secret.calibration import Calibration, calibration_query, parse_calibration
 
@@ -130,9 +130,7 @@ class Uploads:
             excluded = exclusion_mask(waiting, samples, name=_LIST_NAME, spool=work)
             self._save(folder, EXCLUDED_FILE, excluded)
             exclude_digest = self._fingerprint("exclude", read_indices(waiting, spool=work).values)
-        samples_digest = (
-            self._digest_if_fresh(batch_id, samples.values, excluded) if self._settings.role == "alice" else None
-        )
+        samples_digest = self._digest_if_fresh(batch_id, samples, excluded) if self._settings.role == "alice" else None
         if samples.format != "npy" or reading:
             self._save(folder, SAMPLES_FILE, samples.values)
         count, stored = len(samples.values), size_of(work)
@@ -154,10 +152,12 @@ class Uploads:
             samples_per_entry=samples.samples_per_entry,
         )
 
-    def _digest_if_fresh(self, batch_id: str, values: NDArray[Any], excluded: NDArray[np.uint8] | None) -> bytes:
-        """An early answer for the operator. The check that counts comes when the batch starts."""
-        digest = self._fingerprint("samples", values)
-        earlier = Recollection(self._node.ledger, values, excluded).earlier_batch(digest)
+    def _digest_if_fresh(self, batch_id: str, samples: Samples, excluded: NDArray[np.uint8] | None) -> bytes:
+        """An early answer for the operator. The check that counts comes before the batch's first pair."""
+        values, node = samples.values, self._node
+        digest, usable = self._fingerprint("samples", values), Selection.all_but(len(values), excluded)
+        publisher = node.ledger.publisher_of(digest)
+        earlier = publisher.id if publisher else node.history.source_of(values, usable, samples.samples_per_entry == 2)
         if earlier and not self._node.ledger.get(batch_id):  # else a repetition of this upload has overtaken it
             raise refusal("samples_reused", reuse_message(earlier))
         return digest

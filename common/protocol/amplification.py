@@ -114,7 +114,7 @@ class Amplification:
         end = self._end
         receiving = [calibration for calibration in end.calibrations if calibration.direction != transmits_in]
         transmitting = [calibration for calibration in end.calibrations if calibration.direction == transmits_in]
-        return Inspection(end.framed(), end.usable, receiving, transmitting)
+        return Inspection(end.framed(), end.usable, end.is_complex, receiving, transmitting)
 
     def failed_spans(self) -> list[tuple[int, int]]:
         """Where Alice discloses her samples, so that a calibration's moments cover every frame."""

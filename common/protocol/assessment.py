@@ -82,7 +82,8 @@ def _bound(calibration: Calibration, statements: Statements, counts: tuple[int, 
             if bound_channel(swapped, statements.moments(counts, swapped.direction)).estimate.excess_noise < 2:
                 receiver = "Bob" if swapped.direction == "direct" else "Alice"
                 hint = (
-                    f". The roles look swapped: the calibration fits if {receiver}'s samples are the receiver's, so "
-                    f"swap the two sites' files, or set direction to {swapped.direction}"
+                    f". The roles look swapped: the calibration fits if {receiver}'s samples are the receiver's. Swap "
+                    f"the sites' files or set direction to {swapped.direction}, and between nodes use fresh samples, "
+                    "since these have been published on"
                 )
         raise InputError(error.message + hint, error.code) from None

@@ -1,5 +1,6 @@
 """What one site hands to its end of the protocol."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.protocol.options import BatchOptions
+from common.protocol.selection import Selection
 from common.secret.calibration import Calibration
 
 MIN_SAMPLES = 10_000
@@ -18,7 +20,10 @@ class Batch:
     """`samples` is 1-D, real and finite, of any integer or float type, and may be a mapped file.
 
     `excluded` has one bit per sample, packed lowest bit first; a set bit keeps the sample out of the key.
-    `samples_per_entry` is 2 for complex data. `is_replay` says that the site has had these samples in an earlier batch.
+    `samples_per_entry` is 2 for complex data.
+
+    `recall` is called before the first pair, with the samples that neither site excludes and whether they are complex.
+    It says whether the site has had them in an earlier batch, or raises to fail this one.
     """
 
     id: str
@@ -27,4 +32,4 @@ class Batch:
     excluded: NDArray[np.uint8] | None = None
     calibration: Calibration | None = None
     samples_per_entry: int = 1
-    is_replay: bool = False
+    recall: Callable[[Selection, bool], bool] | None = None

@@ -22,6 +22,7 @@ from common.schemes.planes import symbols_of
 from common.secret.calibration import Calibration
 from common.secret.framed import Framed
 
+_REPLAY = "replay"
 _CHUNK = 1 << 22
 _CACHED_SYMBOLS = 1 << 16  # so many, widened, are written before they leave the processor's cache
 
@@ -97,6 +98,18 @@ class End:
     @property
     def has_published(self) -> bool:
         return bool(self.pairs)
+
+    @property
+    def is_complex(self) -> bool:
+        return 2 in (self.samples_per_symbol, self.batch.samples_per_entry)
+
+    @property
+    def is_replay(self) -> bool:
+        return self.journal.get(_REPLAY) is not None
+
+    def recall_samples(self) -> None:
+        if self.batch.recall and self.batch.recall(self.usable, self.is_complex):
+            self.journal.put({_REPLAY: b""})
 
     def framed(self) -> Framed:
         return Framed(self.batch.samples, self.secret, [(piece.start, piece.stop) for piece in self.frames])

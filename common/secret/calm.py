@@ -10,6 +10,7 @@ from common.coding.jit import float_kernel
 from common.secret.framed import Doubles
 
 BLOCKS = 16, 64, 256, 1024, 4096  # samples
+GLITCH = 6.0  # deviations: values are cut off here, or a few large ones would make up for many that are missing
 _FEWEST_BLOCKS = 32
 _PER_DEFICIT = 2.5  # deviations of a block's power: a cut shifts it by up to 1.25, and the blocks may be others
 _CHARGED, _BEYOND_DOUBT = 3, 6  # standard errors

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from common.coding.jit import float_kernel
 from common.secret.framed import Doubles, Flags, Framed
@@ -16,7 +15,9 @@ _PLAIN = 2.2  # times what chance gives; an ADC's widest code, or rounding towar
 _STRAIGHT = 3e-3  # deviations: a second difference below this is a straight line
 _FREQUENCY, _WINDOW = 5.0, 1.5  # in deviations of the vacuum; the window keeps the tails' edges out
 _BY_VACUUM = 3e-4  # what the vacuum leaves of that frequency
-_FEWEST_VALUES = 8  # within two deviations of the vacuum
+_PLAIN_HEIGHT = 0.01  # uneven codes stay below it, also where rescaling has hidden their grid
+_UNEVEN = 0.4  # steps, by which an ADC's codes may be out of place, with room
+_DRIFT = 1.5  # the ratio by which a gain may have varied
 _SHARPEST = 20.0  # deviations
 _BEFORE, _AFTER = 74, 108  # where a sample's distant neighbours are; even, so that I stays I
 _BLOCK = 16  # samples of one quadrature
@@ -44,16 +45,17 @@ def filling_of(framed: Framed, shapes: Sequence[Shape], shot_noise: Sequence[flo
     # A shot noise above the whole variance is the calibration's fault, and is named as such.
     vacua = [min(unit, shape.variance) for shape, unit in zip(shapes, shot_noise, strict=True)]
     floors = [max(_STILL * shape.variance, _BELOW_VACUUM * vacuum) for shape, vacuum in zip(shapes, vacua, strict=True)]
-    lines, still = np.zeros((2, 2, 3)), 0
+    lines, still, around_origin = np.zeros((2, 2, 3)), 0, 1.0
     for chunk in framed.chunks():
         lines += [_bends(chunk.values, chunk.flags, lag, gain) for lag in (1, 2)]
         still += sum(map(_still_blocks, chunk.halves(), floors))
+        around_origin = min(around_origin, _least_square(chunk.values, chunk.flags, gain))
     signs = [_straight_lines(near, far) for near, far in lines]
-    counts = [np.sort(np.unique(shape.inner_probe, return_counts=True)[1])[::-1] for shape in shapes]
     weights = np.divide(framed.counts, framed.total)
-    signs.append(Filling(*(weights @ [_commonest_value(each) for each in counts]).tolist()))
+    signs.append(Filling(*(weights @ [_commonest_value(shape, around_origin) for shape in shapes]).tolist()))
     signs.append(Filling(*(weights @ list(map(_sharper_than_vacuum, shapes, vacua))).tolist()))
-    constant_by_chance = max((float(each[0] / each.sum()) for each in counts if len(each)), default=0.5) ** _BLOCK
+    counts = [shape.inner_values[1] for shape in shapes]
+    constant_by_chance = max((float(each.max() / each.sum()) for each in counts if len(each)), default=0.5) ** _BLOCK
     by_chance = 3 + (_ITS_CHANCE + 4 * constant_by_chance) * framed.total / _BLOCK
     # A gap also covers a part of the blocks at its ends.
     share = min(2 * _BLOCK * max(still - by_chance, 0) / framed.total, 1)
@@ -71,22 +73,42 @@ def _straight_lines(near: Doubles, far: Doubles) -> Filling:
 
 def _sharper_than_vacuum(shape: Shape, vacuum: float) -> Filling:
     """The vacuum's noise smooths the density of all that was measured, so its characteristic function dies away."""
-    values = (shape.probe - shape.mean) / math.sqrt(vacuum or math.inf)
-    if len(np.unique(values[np.abs(values) < 2])) < _FEWEST_VALUES:  # a coarse grid would beat with the frequency
+    if not vacuum:
         return Filling(0.0, 0.0)
+    values, step = (shape.probe - shape.mean) / math.sqrt(vacuum), shape.step / math.sqrt(vacuum)
     weights = np.exp(-((values / _WINDOW) ** 2) / 2) / len(values)
     height = math.hypot(weights @ np.cos(_FREQUENCY * values), weights @ np.sin(_FREQUENCY * values))
-    if height < _BY_VACUUM + _SIGNIFICANT * math.sqrt(weights @ weights / 2):
+    if height < _BY_VACUUM + _UNEVEN * _FREQUENCY * step**1.5 + _SIGNIFICANT * math.sqrt(weights @ weights / 2):
         return Filling(0.0, 0.0)
-    return Filling(height, 2 * height)
+    return Filling(height if height > _PLAIN_HEIGHT else 0.0, 2 * height)
 
 
-def _commonest_value(counts: NDArray[np.int64]) -> Filling:
-    """`counts` fall. On a grid, a Gaussian's commonest value follows from the second and the fourth."""
-    if len(counts) < 4:
+def _commonest_value(shape: Shape, around_origin: float) -> Filling:
+    """A grid's curvature and an ADC's uneven codes show in the next commonest values too; a filler does not.
+
+    Once a grid has been rescaled or turned, only its 0 is still common, and it has the share of the gap around it.
+    `around_origin` is the square of that gap in the plane of I and Q, in variances.
+    """
+    values, counts = shape.inner_values
+    if len(counts) < 10:
         return Filling(0.0, 0.0)
-    total, expected = int(counts.sum()), counts[1] * (counts[1] / counts[3]) ** (1 / 3)
-    return Filling.beyond(float(counts[0] / total), float(expected / total), total)
+    top, shares = int(counts.argmax()), np.sort(counts)[::-1][:10] / counts.sum()
+    expected = shares[3] + 2 * (shares[3] - shares[9])
+    gap = np.ptp(values[max(top - 1, 0) : top + 2]) / 2 / shape.deviation
+    of_gap = max(gap / math.sqrt(2 * math.pi), around_origin / (2 * math.pi) * (values[top] == 0))
+    if expected < of_gap / 2:
+        expected = _DRIFT * of_gap
+    return Filling.beyond(float(shares[0]), float(expected), int(counts.sum()))
+
+
+@float_kernel
+def _least_square(values: Doubles, flags: Flags, gain: float) -> float:
+    least = 1.0
+    for k in range(0, len(values) - 1, 2):
+        square = (values[k] * gain) ** 2 + (values[k + 1] * gain) ** 2
+        if flags[k] and flags[k + 1] and 0 < square < least:
+            least = square
+    return least
 
 
 @float_kernel

@@ -42,10 +42,12 @@ class Fingerprint(NamedTuple):
 class Turns:
     """One bit for each sample k of a view of a batch: is sample k + 2 above both k and k + 4, or below both."""
 
+    _LOOKS_AHEAD = 0  # samples
+
     def __init__(self, samples: NDArray[Any], usable: Selection, key: bytes, closes_gaps: bool) -> None:
         self._samples, self._usable, self._key, self._closes_gaps = samples, usable, key, closes_gaps
         self._salt = np.uint64(int.from_bytes(hashlib.blake2b(b"mark", digest_size=8, key=key).digest(), "little"))
-        self.size = max((usable.total if closes_gaps else usable.size) - 4, 0)
+        self.size = max((usable.total if closes_gaps else usable.size) - 4 - self._LOOKS_AHEAD, 0)
         self._bits = np.zeros((self.size + _LONGEST_RUN) // 64 + 2, np.uint64)
         # Excluded samples may be the same in every batch, so only turns among usable ones tell batches apart.
         self._telling = self._bits if closes_gaps or usable.total == usable.size else np.zeros_like(self._bits)
@@ -58,12 +60,14 @@ class Turns:
                 flags = usable.flags(start, start + len(values))
                 _store(self._telling, start, turns & flags[:-4] & flags[2:-2] & flags[4:])
 
-    @classmethod
-    def views(cls, samples: NDArray[Any], usable: Selection, key: bytes = b"") -> Iterator["Turns"]:
+    @staticmethod
+    def views(samples: NDArray[Any], usable: Selection, is_complex: bool, key: bytes = b"") -> Iterator["Turns"]:
         """The samples in place, for when the exclusions change; and the usable ones alone, for when the gaps do."""
-        yield cls(samples, usable, key, closes_gaps=False)
+        yield Turns(samples, usable, key, closes_gaps=False)
         if usable.total < usable.size:
-            yield cls(samples, usable, key, closes_gaps=True)
+            yield Turns(samples, usable, key, closes_gaps=True)
+        if is_complex:
+            yield _DistanceTurns(samples, usable, key, closes_gaps=usable.total < usable.size)
 
     def low_marks(self, limit: int) -> Iterator[tuple[Marks, Positions]]:
         """The marks up to `limit` and where their runs start, a piece at a time."""
@@ -133,6 +137,19 @@ class Turns:
 
     def _digest(self, start: int, length: int) -> bytes:
         return hashlib.blake2b(_load(self._bits, start, length).tobytes(), digest_size=8, key=self._key).digest()
+
+
+class _DistanceTurns(Turns):
+    """Of each symbol's distances to the next two, which outlast a complex gain and a conjugation."""
+
+    _LOOKS_AHEAD = 6
+
+    def _values(self, start: int, stop: int) -> NDArray[Any]:
+        first = start - start % 2
+        symbols = np.array(super()._values(first, stop + stop % 2 + 4), np.float64).view(np.complex128)
+        with np.errstate(over="ignore", invalid="ignore"):
+            distances = np.column_stack([np.abs(np.diff(symbols[:-1])), np.abs(symbols[2:] - symbols[:-2])])
+        return distances.ravel()[start - first : stop - first]
 
 
 def _store(words: Words, start: int, flags: NDArray[np.bool_]) -> None:

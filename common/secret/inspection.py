@@ -14,12 +14,13 @@ from common.secret.fingerprints import Turns
 from common.secret.framed import Framed
 from common.secret.modulation import departure_of, dependence_bits
 from common.secret.repeats import echo_bits_per_sample, repeated_share
-from common.secret.shape import Shape, block_powers_of, excluded_outliers, shapes_of
+from common.secret.shape import Shape, block_powers_of, shapes_of
 from common.secret.statements import Findings
+from common.secret.tails import cuts_of, excluded_outliers
 
-# In variances of the receiver, what one sample may hide. Clipping hides 2, and a filled sample at most 1.
-_CLIPPED_OR_FILLED = 3.0
-_PICKED_OUT = 20.0  # the square of the largest samples, which the eavesdropper would like to see go
+# In variances of the receiver, what one sample may hide, with room. Clipping hides 2, and a filled sample 1.
+_CLIPPED, _FILLED = 3.0, 2.0
+_MOST_LEVELS = 1024  # of a constellation in one quadrature, however it is turned
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Inspection:
 
     framed: Framed
     usable: Selection
+    is_complex: bool
     receiving: Sequence[Calibration]
     transmitting: Sequence[Calibration]
 
@@ -45,33 +47,28 @@ class Inspection:
         return sum(shape.count * shape.kurtosis for shape in self._shapes) / self.framed.total
 
     def findings(self, is_replay: bool, gives_key: bool) -> Findings:
-        framed, shapes, is_calibrated = self.framed, self._shapes, bool(self.receiving or self.transmitting)
-        rails = [rail for shape in shapes for rail in shape.rails]
+        framed, shapes = self.framed, self._shapes
         shot_noise = [min((each.shot_noises[parity][0] for each in self.receiving), default=0.0) for parity in (0, 1)]
         filling = filling_of(framed, shapes, shot_noise)
-        # A constellation is not clipped. Under a calibration, a site with few values can only be a coarse receiver.
-        is_constellation = not is_calibrated and Constellation.of(framed.samples, self.usable).is_discrete
         found = Findings(
             is_replay=is_replay,
             repeated_share=self._repeated_share(),
             echo_bits=echo_bits_per_sample(framed.samples, self.usable) if gives_key or self.transmitting else 0.0,
-            clipped_share=0.0 if is_constellation else sum(rail.repeats for rail in rails) / framed.total,
+            clipped_share=self._clipped_share(gives_key),
             filled_share=filling.plain,
         )
-        if not is_calibrated:  # the user's own bound may be for any distribution
+        if not (self.receiving or self.transmitting):  # the user's own bound may be for any distribution
             return found
-        picked = excluded_outliers(framed, self.usable, shapes) if self.receiving else 0.0
-        missing = (sum(rail.missing for rail in rails) + picked) / framed.total
-        hidden = (sum(rail.missing * (rail.reach**2 + 2) for rail in rails) + picked * _PICKED_OUT) / framed.total
+        cuts = [(shape.count / framed.total, cut) for shape in shapes for cut in cuts_of(shape)]
         powers = block_powers_of(framed, shapes)
-        lighter, certain = map(
-            max, zip(*(calm_of(shape.kurtosis, shape.count, powers) for shape in shapes if shape.count), strict=True)
-        )
+        calms = [calm_of(shape.tamed_kurtosis, shape.count, powers) for shape in shapes if shape.count]
+        lighter = max(sum(weight * cut.variance for weight, cut in cuts), *(calm.charged for calm in calms))
         found = replace(
             found,
-            cut_share=missing,
-            cut_variance=certain,
-            hidden_share=min(_CLIPPED_OR_FILLED * (found.clipped_share + filling.suspect) + max(hidden, lighter), 1),
+            cut_share=sum(weight * cut.share for weight, cut in cuts),
+            cut_variance=max(calm.certain for calm in calms),
+            outlier_share=excluded_outliers(framed, self.usable, shapes, transmits=not self.receiving),
+            hidden_share=min(_CLIPPED * found.clipped_share + _FILLED * filling.suspect + lighter, 1),
         )
         if not self.transmitting:
             return found
@@ -80,10 +77,29 @@ class Inspection:
             found, departure=departure_of(framed, shapes, va), dependence_bits=dependence_bits(framed, shapes)
         )
 
+    def _clipped_share(self, gives_key: bool) -> float:
+        """A constellation is not clipped. Under a calibration, a site with few values can only be a coarse receiver."""
+        if not (self.receiving or self.transmitting):
+            is_constellation = not gives_key and all(map(_has_levels_and_no_pile, self._shapes))
+            if is_constellation or Constellation.of(self.framed.samples, self.usable).is_discrete:
+                return 0.0
+        # On a grid, an extreme may well come twice.
+        piles = (max(rail.repeats - bool(shape.step), 0) for shape in self._shapes for rail in shape.rails)
+        return sum(piles) / self.framed.total
+
     def _repeated_share(self) -> float:
         """Exact values find the shortest copies, and turns the others. What was sent twice counts even if excluded."""
         samples, spans = self.framed.samples, self.framed.spans
         return repeated_share(samples, self.usable, spans) or max(
             view.repeated_share(spans, counts_excluded=bool(self.transmitting))
-            for view in Turns.views(samples, self.usable)
+            for view in Turns.views(samples, self.usable, self.is_complex)
         )
+
+
+def _has_levels_and_no_pile(shape: Shape) -> bool:
+    """Whether the outermost values are no more common than their neighbours, as in shaped QAM."""
+    if not 0 < len(counts := shape.inner_values[1]) <= _MOST_LEVELS:
+        return not shape.count
+    neighbours = counts[:2].max(), counts[-2:].max()
+    piles = (rail.repeats * len(shape.probe) / shape.count for rail in shape.rails)
+    return all(pile < inner + 5 * math.sqrt(inner) for pile, inner in zip(piles, neighbours, strict=True))

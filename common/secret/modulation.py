@@ -47,11 +47,7 @@ def dependence_bits(framed: Framed, shapes: Sequence[Shape]) -> float:
 
 def _is_coarse(shapes: Sequence[Shape], va: float) -> bool:
     """Under a strong modulation, even a fine grid is wide beside the vacuum."""
-    for shape in shapes:
-        values = np.unique(shape.probe[np.abs(shape.probe - shape.mean) < shape.deviation])
-        if len(values) and 2 * math.sqrt(va) / len(values) > _COARSEST_STEP:
-            return True
-    return False
+    return any(shape.step / shape.deviation * math.sqrt(va) > _COARSEST_STEP for shape in shapes)
 
 
 def _has_structure(framed: Framed, shapes: Sequence[Shape]) -> bool:

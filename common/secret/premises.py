@@ -22,6 +22,8 @@ def broken_premises(statements: Statements, directions: Set[Direction]) -> tuple
         for site, (found, _) in sites.items()
         if found.cut_share > MAX_SPOILT_SHARE or found.cut_variance > _MAX_CUT_VARIANCE
     ]
+    if not cut and any(statements.picked_share(direction) > MAX_SPOILT_SHARE for direction in directions):
+        cut.append("the receiver's samples")
     if statements.bob_moments and statements.bob_moments.residual_cut_variance > _MAX_CUT_VARIANCE:
         cut.append("the receiver's noise")
     if not cut:

@@ -1,27 +1,25 @@
-"""The distribution of a site's I and of its Q: the plain moments, and what has happened to the tails."""
+"""The distribution of a site's I and of its Q: the plain moments, and the extremes."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from common.coding.jit import float_kernel
-from common.protocol.selection import Selection
-from common.secret.calm import block_powers
+from common.secret.calm import GLITCH, block_powers
 from common.secret.framed import Chunk, Doubles, Framed
 
 _PROBE = 1 << 19  # samples of each quadrature
-_BY_CHANCE = 25  # samples at the edge of a whole tail; more come once in 10^5 batches, and cost next to nothing
-_BEHIND_RAIL = 1.9  # samples near a rail for each one on it, if the tail was whole: e - 1, with room
 
 
 @dataclass(frozen=True)
 class Rail:
     """The lowest or the highest value, `reach` deviations from the mean.
 
-    `repeats` more samples have that value, and `near` lie within 1 / reach deviations of it. A Gaussian tail falls by
-    a factor of e over that distance, so they tell how much lay beyond.
+    `repeats` more samples have that value, and `near` lie within 1 / reach deviations of it.
     """
 
     value: float
@@ -29,29 +27,34 @@ class Rail:
     repeats: int
     near: int
 
-    @property
-    def missing(self) -> float:
-        """How many samples are cut off, or clipped and then smoothed."""
-        unexplained = self.near - _BEHIND_RAIL * self.repeats - _BY_CHANCE - 6 * math.sqrt(self.repeats * 5)
-        return max(unexplained, 0) / (math.e - 1)
-
 
 @dataclass(frozen=True)
 class Shape:
-    """One quadrature. `kurtosis` is the excess one, with clipped samples put back where a Gaussian's would be."""
+    """One quadrature. `kurtosis` is the excess one, with clipped samples put back where a Gaussian's would be.
+
+    In `tamed_kurtosis`, glitches cannot make up for light tails.
+    """
 
     count: int
     mean: float
     deviation: float
     skew: float
     kurtosis: float
+    tamed_kurtosis: float
     rails: tuple[Rail, ...]
     probe: Doubles
 
-    @property
-    def inner_probe(self) -> Doubles:
-        """Without the samples on a rail."""
-        return self.probe[~np.isin(self.probe, [rail.value for rail in self.rails])]
+    @cached_property
+    def inner_values(self) -> tuple[Doubles, NDArray[np.int64]]:
+        """The values of the probe from the lowest up, but for the rails, and how often each comes."""
+        return np.unique(self.probe[~np.isin(self.probe, [rail.value for rail in self.rails])], return_counts=True)
+
+    @cached_property
+    def step(self) -> float:
+        """That of the grid which the samples lie on, or 0."""
+        central = self.probe[np.abs(self.probe - self.mean) <= 1.5 * self.deviation]
+        values = np.unique(central)
+        return float(np.median(np.diff(values))) if 1 < len(values) < 0.7 * len(central) else 0.0
 
     @property
     def variance(self) -> float:
@@ -76,7 +79,8 @@ def shapes_of(framed: Framed) -> list[Shape]:
 
 
 def block_powers_of(framed: Framed, shapes: list[Shape]) -> Doubles:
-    return np.asarray(np.sum([block_powers(standardised(chunk, shapes)) for chunk in framed.chunks()], axis=0))
+    tamed = (standardised(chunk, shapes).clip(-GLITCH, GLITCH) for chunk in framed.chunks())
+    return np.asarray(np.sum(list(map(block_powers, tamed)), axis=0))
 
 
 def standardised(chunk: Chunk, shapes: Sequence[Shape]) -> Doubles:
@@ -93,20 +97,21 @@ class _Gauge:
 
     def __init__(self, probe: Doubles, low: float, high: float) -> None:
         self._probe, self._low, self._high = probe, low, high
-        self._sums = np.zeros(8)
+        self._sums = np.zeros(12)
         if len(probe):
             self._centre = float(np.partition(probe, len(probe) // 2)[len(probe) // 2])
             self._unit = max(high / 2 - low / 2, 1e-300)
             spread = float((probe / self._unit - self._centre / self._unit).std()) * self._unit
+            self._tame = GLITCH * spread / self._unit
             self._edges = [rail - spread * (spread / (rail - self._centre or math.inf)) for rail in (low, high)]
 
     def add(self, half: Doubles) -> None:
         if len(half):
-            self._sums += _tally(half, self._centre, 1 / self._unit, self._low, self._high, *self._edges)
+            self._sums += _tally(half, self._centre, 1 / self._unit, self._tame, self._low, self._high, *self._edges)
 
     def shape(self, count: int) -> Shape:
         if not count:
-            return Shape(0, 0.0, 0.0, 0.0, 0.0, (), self._probe)
+            return Shape(0, 0.0, 0.0, 0.0, 0.0, 0.0, (), self._probe)
         shift, second, skew, kurtosis = central_moments(self._sums[:4], count)
         mean, deviation = self._centre + shift * self._unit, math.sqrt(second) * self._unit
         rails = tuple(
@@ -114,8 +119,9 @@ class _Gauge:
             for value, on, within in zip((self._low, self._high), self._sums[4:6], self._sums[6:8], strict=True)
         )
         # Beyond c, a Gaussian's square averages c^2 + 2, and its fourth power c^4 + 4 c^2 + 4.
-        kurtosis += sum(rail.repeats * (4 * rail.reach**2 - 8) for rail in rails) / count
-        return Shape(count, mean, deviation, skew, kurtosis, rails, self._probe)
+        unclipped = sum(rail.repeats * (4 * rail.reach**2 - 8) for rail in rails if rail.reach < GLITCH) / count
+        tamed = central_moments(self._sums[8:], count)[3]
+        return Shape(count, mean, deviation, skew, kurtosis + unclipped, tamed + unclipped, rails, self._probe)
 
 
 def central_moments(power_sums: Doubles, count: int) -> tuple[float, float, float, float]:
@@ -131,40 +137,17 @@ def central_moments(power_sums: Doubles, count: int) -> tuple[float, float, floa
 
 @float_kernel
 def _tally(
-    values: Doubles, centre: float, gain: float, low: float, high: float, low_edge: float, high_edge: float
+    values: Doubles, centre: float, gain: float, tame: float, low: float, high: float, low_edge: float, high_edge: float
 ) -> Doubles:
-    one = two = three = four = 0.0
+    one = two = three = four = tame_one = tame_two = tame_three = tame_four = 0.0
     on_low = on_high = near_low = near_high = 0
     for k in range(len(values)):
         value = values[k]
         z = (value - centre) * gain
         one, two, three, four = one + z, two + z * z, three + z * z * z, four + z * z * z * z
+        z = min(max(z, -tame), tame)
+        tame_one, tame_two, tame_three, tame_four = tame_one + z, tame_two + z * z, tame_three + z**3, tame_four + z**4
         on_low, on_high = on_low + (value == low), on_high + (value == high)
         near_low, near_high = near_low + (value <= low_edge), near_high + (value >= high_edge)
-    return np.array([one, two, three, four, float(on_low), float(on_high), float(near_low), float(near_high)])
-
-
-def excluded_outliers(framed: Framed, usable: Selection, shapes: list[Shape]) -> float:
-    """How many runs of excluded samples reach beyond all that were kept, and follow no period as pilots do."""
-    if usable.total == usable.size:
-        return 0.0
-    runs = sum(_irregular_runs(chunk, usable, shapes) for chunk in framed.chunks())
-    return max(runs - 2 * _BY_CHANCE * usable.size / usable.total, 0)
-
-
-def _irregular_runs(chunk: Chunk, usable: Selection, shapes: list[Shape]) -> int:
-    excluded = ~usable.flags(chunk.start, chunk.start + len(chunk.values))
-    beyond = np.zeros(len(excluded), np.bool_)
-    for parity, shape in enumerate(shapes):
-        if shape.rails:
-            half = chunk.values[parity::2]
-            beyond[parity::2] = (half < shape.rails[0].value) | (half > shape.rails[1].value)
-    outliers = np.flatnonzero(beyond & excluded)
-    starts = np.flatnonzero(np.diff(excluded, prepend=False) & excluded)
-    runs, firsts = np.unique(np.searchsorted(starts, outliers, side="right") - 1, return_index=True)
-    if len(runs) < 3:
-        return len(runs)
-    period = int(np.bincount(np.diff(starts[runs])).argmax())
-    around = outliers[firsts, None] + period * np.array([-2, -1, 1, 2])
-    outside = (around < 0) | (around >= len(excluded))
-    return int(np.count_nonzero(~(excluded[np.where(outside, 0, around)] | outside).all(axis=1)))
+    counts = float(on_low), float(on_high), float(near_low), float(near_high)
+    return np.array((one, two, three, four, *counts, tame_one, tame_two, tame_three, tame_four))

@@ -10,6 +10,9 @@ from common.protocol.wire import Reader
 from common.secret.calibration import Direction
 from common.secret.estimation import Moments
 
+_PICKED_OUT = 20.0  # variances: the square of the largest samples, which the eavesdropper would like to see go
+_PILOTS_ROOM = 1.2  # for the two sites' counts of the same pilots
+
 
 @dataclass(frozen=True)
 class _Statement:
@@ -33,7 +36,7 @@ class Findings(_Statement):
 
     `cut_variance` is the share of the variance that light tails are sure to hide, and `hidden_share` the share that all
     faults together may. `departure` and `dependence_bits` are a transmitter's distance from Gaussian modulation, in
-    shape and in time.
+    shape and in time. `outlier_share` counts excluded samples that stand out.
     """
 
     is_replay: bool = False
@@ -43,11 +46,12 @@ class Findings(_Statement):
     filled_share: float = 0.0
     cut_share: float = 0.0
     cut_variance: float = 0.0
+    outlier_share: float = 0.0
     hidden_share: float = 0.0
     departure: float = 0.0
     dependence_bits: float = 0.0
 
-    LAYOUT = struct.Struct("<?9f")
+    LAYOUT = struct.Struct("<?10f")
 
     @property
     def spread(self) -> float:
@@ -119,6 +123,11 @@ class Statements:
         bob, bob_moments = Findings.read(reader), BobMoments.read(reader) if with_moments else None
         return cls(bob, bob_moments, Findings.read(reader), AliceMoments.read(reader) if with_moments else None)
 
+    def picked_share(self, direction: Direction) -> float:
+        """Of outliers that were excluded at the receiver, and that no pilots at the transmitter explain."""
+        receiver, transmitter = (self.alice, self.bob)[:: 1 if direction == "reverse" else -1]
+        return max(receiver.outlier_share - _PILOTS_ROOM * transmitter.outlier_share, 0)
+
     def moments(self, counts: tuple[int, int], direction: Direction) -> Moments:
         alice, bob = self.alice_moments, self.bob_moments
         assert alice and bob
@@ -137,6 +146,6 @@ class Statements:
             received_kurtosis=receiver.kurtosis,
             residual_kurtosis=bob.residual_kurtosis,
             residual_hidden_share=bob.residual_hidden_share,
-            hidden_share=at_receiver.hidden_share,
+            hidden_share=at_receiver.hidden_share + _PICKED_OUT * self.picked_share(direction),
             spread=at_transmitter.spread,
         )

@@ -143,7 +143,10 @@ def _calibration(scene, shot_noise):
 
 def _worst_bits_per_sample(scene):
     bound = scene.modulation.constellation.holevo if isinstance(scene.modulation, Discrete) else holevo
-    return max(bound(scene.devices, channel) for channel in scene.channels) / scene.devices.samples_per_symbol
+    worst = max(bound(scene.devices, channel) for channel in scene.channels) / scene.devices.samples_per_symbol
+    # Modulation that is not independent can tell her more. Its average moves a little with the samples that are kept.
+    usable = ~scene.excluded
+    return 1.001 * max(worst, scene.modulation.truth(scene, usable).eavesdropper / usable.sum())
 
 
 def _recorded(seed, kinds, scene):

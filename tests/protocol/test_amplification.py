@@ -278,8 +278,8 @@ def test_alice_refuses_steps_out_of_order():
     for request in (
         Request(Kind.FINISH, 0, link.alice.steps, counts).encode(),
         Step.DISCLOSE.request(),
-        Step.SIZE.request(body=bytes(36)),
-        Step.SIZE.request(body=b"\x01" * 37),
+        Step.SIZE.request(body=bytes(40)),
+        Step.SIZE.request(body=b"\x01" * 41),
         Step.SEED.request(1),
         Step.CONFIRM.request(body=bytes(32)),
     ):

@@ -105,11 +105,25 @@ def interpolated(values, gaps):
     return np.where(gaps, np.interp(TIME, TIME[~gaps], values[~gaps]), values)
 
 
+def glitched(values):
+    values[1000:1004] = np.array([-20, -20, 20, 20]) * values.std()
+    return values
+
+
+def uneven_adc(values, bits):
+    step = 10 * values.std() / 2**bits
+    codes = np.arange(-(2 ** (bits - 1)), 2 ** (bits - 1))
+    thresholds = (codes[1:] - 0.5 + 0.14 * gaussian(len(codes) - 1, seed=11)) * step
+    return step * codes[np.searchsorted(thresholds, values)]
+
+
 GAPS, LONE = TIME % 8192 < 64, gaussian(seed=8) > 2.6
 RECORDINGS = {
     "Q clipped": (lambda y: np.where(TIME % 2, y.clip(-3 * y.std(), 3 * y.std()), y), "clipped"),
     "one rail": (lambda y: y.clip(-3.2 * y.std()), "clipped"),
     "clipped, then noise": (lambda y: y.clip(-3 * y.std(), 3 * y.std()) + 1e-3 * gaussian(seed=9), "trimmed"),
+    "clipped, with glitches": (lambda y: glitched(adc(y, 8).clip(-2.7 * y.std(), 2.7 * y.std())), "trimmed"),
+    "soft saturation, with glitches": (lambda y: glitched(10 * np.tanh(y / 10)), "trimmed"),
     "soft saturation": (lambda y: 10 * np.tanh(y / 10), "trimmed"),
     "gaps of zeros": (lambda y: np.where(GAPS, 0, y), "constant"),
     "gaps of zeros behind an ADC": (lambda y: np.where(GAPS, 0, adc(y, 8)), "constant"),
@@ -166,7 +180,10 @@ def test_tolerated_clipping_is_charged():
 
 
 @pytest.mark.parametrize("detection", ["homodyne", "heterodyne"])
-@pytest.mark.parametrize("kind", ["8 bits", "12 bits", "pilots", "a random half", "excluded gaps", "tiny units"])
+@pytest.mark.parametrize(
+    "kind",
+    ["8 bits", "12 bits", "uneven codes", "pilots", "random pilots", "a random half", "excluded gaps", "tiny units"],
+)
 def test_an_honest_link_keeps_its_secret(kind, detection):
     sent, excluded, unit = gaussian(2 * COUNT), None, 1e-30 if kind == "tiny units" else 1
     time = np.arange(len(sent))
@@ -174,10 +191,12 @@ def test_an_honest_link_keeps_its_secret(kind, detection):
     received = received_for(sent, detection)
     if "bits" in kind:
         received = adc(received, int(kind.split()[0]))
-    elif kind == "pilots":
-        excluded = time % 16 < 2
-        received[excluded] += 9
-        sent[excluded] = 4
+    elif kind == "uneven codes":
+        received = uneven_adc(received, 8)
+    elif "pilots" in kind:
+        excluded = time % 16 < 2 if kind == "pilots" else np.repeat(gaussian(COUNT, seed=6) > 2, 2)
+        received[excluded] += 12
+        sent[excluded] = 6
     elif kind == "a random half":
         excluded = np.repeat(gaussian(COUNT, seed=6) > 0, 2)
     elif kind == "excluded gaps":
@@ -237,6 +256,21 @@ def test_heterodyne_symbols_are_kept_or_dropped_whole():
     link.key()
     kept = link.bob.kept()
     assert np.array_equal(kept[:-1:2], kept[1::2]) and not kept[-1] and 0.8 < kept.mean() < 0.9
+
+
+@pytest.mark.parametrize("correction", ["gain", "phase"])
+def test_the_zero_of_an_adc_is_no_gap_after_a_correction(correction):
+    symbols = adc(received_for(gaussian()), 7).view(complex)
+    wobble = np.repeat(gaussian(64, seed=3), len(symbols) // 64)
+    symbols *= 1 + 0.01 * wobble if correction == "gain" else np.exp(0.02j * wobble)
+    report, causes = outcome(Link(symbols.view(float), gaussian(), eve_bits_per_sample=0.2))
+    assert report.secret_bits > 0 and "filled_samples" not in report.secret_terms and not causes
+
+
+@pytest.mark.parametrize("phase", [0, 0.4])
+def test_shaped_qam_keeps_its_secret_under_the_users_own_bound(phase):
+    sent = turned(shaped(16, 0.03), phase)
+    assert outcome(Link(received_for(sent), sent, eve_bits_per_sample=0.2))[0].secret_bits > 0
 
 
 @pytest.mark.parametrize("site", [0, 1])

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from common.node.history import Recollection
+from common.node.history import History, pairs_to_keep
 from common.node.ledger import Entry, Ledger
+from common.protocol.preamble import Pairs
+from common.protocol.selection import Selection
 
 READINGS = {
     "floats": lambda x: x.astype("f4"),
@@ -23,18 +25,17 @@ class Site:
         self.ledger, self.ids = Ledger(folder / "ledger.sqlite", "alice"), itertools.count()
         self.ledger.digest_key = bytes(32)
 
-    def recollection(self, samples, excluded):
-        return Recollection(
-            self.ledger, samples, None if excluded is None else np.packbits(excluded, bitorder="little")
-        )
+    def publish(self, samples, excluded=None, is_complex=False):
+        entry = self.ledger.add(Entry(str(next(self.ids)), "", "{}", b"", None, "{}", 0, 0, published=True))
+        self.earlier = History(self.ledger).enter(entry, samples, usable(samples, excluded), is_complex)
+        return entry
 
-    def publish(self, samples, excluded=None):
-        entry = self.ledger.add(Entry(str(next(self.ids)), "", "{}", b"", None, "{}", 0, 0))
-        return self.ledger.update(entry, self.recollection(samples, excluded).fingerprints(), published=True)
+    def source_of(self, samples, excluded=None, is_complex=False):
+        return History(self.ledger).source_of(samples, usable(samples, excluded), is_complex)
 
-    def source_of(self, samples, excluded=None):
-        earlier = self.recollection(samples, excluded).earlier_batch(None)
-        return earlier and earlier.id
+
+def usable(samples, excluded):
+    return Selection.all_but(len(samples), None if excluded is None else np.packbits(excluded, bitorder="little"))
 
 
 @pytest.fixture
@@ -72,8 +73,8 @@ def test_fresh_batches_are_never_taken_for_each_other(site, reading):
     )
     for seed in range(15):
         samples = read(np.random.default_rng(seed).standard_normal(len(time)))
-        assert site.source_of(samples) is None
-        site.publish(samples)
+        site.publish(samples, is_complex=True)
+        assert site.earlier is None
 
 
 @pytest.mark.parametrize("pilots", [np.arange(60_000) % 4 < 2, np.arange(60_000) % 3000 < 1000], ids=["2 in 4", "runs"])
@@ -93,6 +94,28 @@ def test_other_exclusions_hide_nothing_but_excluding_the_overlap_is_a_remedy(sit
     joined = np.concatenate([fresh, earlier[50_000:70_000]])
     assert site.source_of(joined) == site.source_of(joined, rng.random(len(joined)) < 0.5) == batch
     assert site.source_of(joined, np.arange(len(joined)) >= len(fresh)) is None
+
+
+@pytest.mark.parametrize("reading", ["floats", "8 bits, unsigned"])
+@pytest.mark.parametrize("pilots", [False, True])
+def test_complex_samples_are_known_under_another_phase(site, reading, pilots):
+    earlier = READINGS[reading](np.random.default_rng(1).standard_normal(200_000))
+    excluded = (np.arange(len(earlier)) % 32 < 2) & pilots
+    batch, symbols = (
+        site.publish(earlier, excluded, is_complex=True).id,
+        earlier.astype("f8").view(complex)[5008:15_000],
+    )
+    for again in (symbols * (0.3 + 2j) + 5, symbols.conj() * 1j):
+        assert site.source_of(again.view("f8"), excluded[: 2 * len(again)], is_complex=True) == batch
+
+
+def test_bob_knows_samples_that_were_alices(site):
+    hers, his, fresh = np.random.default_rng(1).standard_normal((3, 50_000))
+    positions = np.arange(7, 50_000, 49)
+    batch = site.ledger.update(site.publish(his), pairs=pairs_to_keep(Pairs(positions, hers[positions].astype("f4"))))
+    for samples, source in ((fresh, None), (3 - 1e-6 * hers[:30_000], batch.id)):
+        site.publish(samples)
+        assert site.earlier == source
 
 
 def test_a_long_batch_is_found_among_many_short_ones_and_each_takes_bounded_room(site):

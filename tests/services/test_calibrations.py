@@ -143,6 +143,21 @@ def test_modulation_of_an_earlier_batch_gives_a_key_but_no_secret(link):
     link.assert_equal_keys(link.submit(optical_pair(first[1])))
 
 
+def test_swapping_the_files_of_a_batch_does_not_make_them_fresh(link):
+    received, sent = optical_pair()
+    assert "roles look swapped" in link.ended(link.submit((sent * 9, received), **KEYS))["error"]["message"]
+    assert codes(link.ended(link.submit((received, sent), **KEYS))) == {"no_secret_replayed"}
+
+
+@pytest.mark.parametrize("site", [0, 1])
+def test_a_preamble_that_one_site_excludes_is_no_replay_at_the_other(link, site):
+    preamble, known = np.arange(300_000) % 20_000 < 5000, gaussian_pair(999, 300_000)[0]
+    for _ in range(2):
+        batch, pair = new_id(), [np.where(preamble, known, side) for side in optical_pair()]
+        link.sites[site].exclude(batch, np.flatnonzero(preamble))
+        assert link.ended(link.submit(pair, batch, eve_bits_per_sample=0))["secret_bits"] > 0
+
+
 def test_a_batch_that_failed_before_any_pair_may_come_again(link):
     received, sent = optical_pair()
     assert link.ended(link.submit((received, sent[:-5]), **KEYS))["error"]["code"] == "length_mismatch"
