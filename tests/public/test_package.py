@@ -16,6 +16,7 @@ def python(code, environment, cwd=None):
 def test_the_exports_are_pinned():
     assert sorted(cvrecon.__all__) == [
         "AsyncClient",
+        "Calibration",
         "Client",
         "CvreconError",
         "InputError",
