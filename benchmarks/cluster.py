@@ -12,7 +12,7 @@ import numpy as np
 import psutil
 
 from benchmarks.harness import CVRECON, Scorecard, batch_flags, batch_parser, reconcile, simulated
-from bob_service.cluster.access import write_credential
+from bob_service.node.cluster.access import write_credential
 from cvrecon._loopback import free_ports, loopback_nodes
 
 REST_SECONDS = 10

@@ -1,6 +1,6 @@
 """The loss and the secret of each way of reconciling, beside the way that cvrecon picks and the loss it expects.
 
-Run from the repository's root: python -m benchmarks.ways [SAMPLES [SNR...]]
+Run from the repository's root: python -m benchmarks.codings [SAMPLES [SNR...]]
 """
 
 import math

@@ -11,7 +11,7 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["common.samples"]):
-    from common.errors import InputError
+    from common.model.errors import InputError
     from common.samples import read_samples
 
 SEEDS = [

@@ -25,14 +25,14 @@ KERNEL_MODULES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts)
     for package in PACKAGES
     for path in (ROOT / package).rglob("*.py")
-    if "common.coding.jit" in path.read_text() or "numba" in path.read_text()
+    if "common.kernels.jit" in path.read_text() or "numba" in path.read_text()
 ]
 with atheris.instrument_imports(include=PACKAGES, exclude=KERNEL_MODULES):
-    from alice_service.end import AliceEnd
-    from bob_service.end import BobEnd
-    from common.errors import ProtocolError
-    from common.node import wire
-    from common.protocol.batch import Batch
+    from alice_service.protocol.end import AliceEnd
+    from bob_service.protocol.end import BobEnd
+    from common.model.batch import Batch
+    from common.model.errors import ProtocolError
+    from common.node.link import messages as wire
     from common.protocol.journal import MemoryJournal
     from cvrecon.simulation import simulate
 

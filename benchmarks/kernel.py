@@ -11,10 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from benchmarks.harness import Scorecard
-from common.coding.bits import WORD, word_count
 from common.coding.catalogue import choose_code
 from common.coding.decoder import EXACT, Decoder, to_steps
 from common.coding.ldpc import Code
+from common.kernels.bits import WORD, word_count
 from common.schemes.profiles import PROFILES
 
 LEVELS = ((0.362, 0.65), (0.961, 5.0))  # a capacity, and a somewhat lower SNR at which decoding does not end

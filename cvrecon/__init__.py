@@ -29,23 +29,23 @@ __all__ = [
 # Names load on first use, so that the command line starts without NumPy, Numba or httpx.
 _HOMES = {
     "AsyncClient": "cvrecon._client",
-    "Calibration": "common.secret.calibration",
+    "Calibration": "common.model.calibration",
     "Client": "cvrecon._client",
-    "CvreconError": "common.errors",
-    "InputError": "common.errors",
-    "ReconciliationFailed": "common.errors",
-    "Report": "common.protocol.report",
+    "CvreconError": "common.model.errors",
+    "InputError": "common.model.errors",
+    "ReconciliationFailed": "common.model.errors",
+    "Report": "common.model.report",
     "Result": "cvrecon._local",
-    "ServiceError": "common.errors",
+    "ServiceError": "common.model.errors",
     "read_samples": "common.samples",
     "reconcile": "cvrecon._local",
 }
 
 if TYPE_CHECKING:
-    from common.errors import CvreconError, InputError, ReconciliationFailed, ServiceError
-    from common.protocol.report import Report
+    from common.model.calibration import Calibration
+    from common.model.errors import CvreconError, InputError, ReconciliationFailed, ServiceError
+    from common.model.report import Report
     from common.samples import read_samples
-    from common.secret.calibration import Calibration
     from cvrecon._client import AsyncClient, Client
     from cvrecon._local import Result, reconcile
 else:

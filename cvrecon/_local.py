@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from alice_service.end import AliceEnd
-from bob_service.end import BobEnd
-from common.cores import usable_cores
-from common.errors import InputError, ReconciliationFailed
-from common.protocol.batch import Batch
+from alice_service.protocol.end import AliceEnd
+from bob_service.protocol.end import BobEnd
+from common.kernels.cores import usable_cores
+from common.model.batch import Batch
+from common.model.calibration import Calibration, CalibrationSource, parse_calibration
+from common.model.errors import InputError, ReconciliationFailed
+from common.model.options import BatchOptions, parse_options
+from common.model.report import Report
 from common.protocol.journal import MemoryJournal
-from common.protocol.options import BatchOptions, parse_options
-from common.protocol.report import Report
 from common.samples import Samples, as_samples, check_batch
 from common.samples.exclusions import IndexSource, exclusion_mask
-from common.secret.calibration import Calibration, CalibrationSource, parse_calibration
 
 BATCH_ID = "local"
 MAX_WORKERS = 1024

@@ -13,9 +13,9 @@ from pathlib import Path
 
 import httpx
 
-from common.errors import ServiceError
-from common.node.settings import ENVIRONMENT_PREFIX
-from common.node.sites import APPLICATION_FILES, init_sites
+from common.model.errors import ServiceError
+from common.node.site.settings import ENVIRONMENT_PREFIX
+from common.node.site.setup import APPLICATION_FILES, init_sites
 from cvrecon._client import Client
 
 START_SECONDS = 600  # a node may have to compile its kernels

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from common.errors import InputError
-from common.protocol.batch import MAX_SAMPLES
+from common.model.batch import MAX_SAMPLES
+from common.model.errors import InputError
 
 Pair = tuple[NDArray[Any], NDArray[Any]]
 Values = NDArray[np.float64]

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from common.errors import InputError
+from common.model.errors import InputError
 from common.samples import open_samples
 from cvrecon.cli import files
 from cvrecon.simulation import Impairments, mutual_information, parse_impairments, simulate

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from common.uncached import BLOCK_BYTES, read_blocks, uncached
+from common.node.store.uncached import BLOCK_BYTES, read_blocks, uncached
 
 
 @pytest.mark.parametrize("size", [0, 1, BLOCK_BYTES - 1, BLOCK_BYTES, 2 * BLOCK_BYTES + 4097])

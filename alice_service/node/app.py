@@ -7,17 +7,17 @@ from typing import Annotated, NoReturn
 
 from fastapi import APIRouter, FastAPI, Path, WebSocket
 
-from alice_service.end import FrameLevels, published_levels
-from alice_service.node import AliceNode
-from alice_service.peer import MAX_LINKS, PeerLink
-from common.node.app import create_app
-from common.node.journal import SqliteJournal
-from common.node.ledger import Entry
+from alice_service.node.node import AliceNode
+from alice_service.node.peer import MAX_LINKS, PeerLink
+from alice_service.protocol.end import FrameLevels, published_levels
+from common.node.http.app import create_app
+from common.node.http.responses import error_response
+from common.node.http.routes import BatchId
+from common.node.http.serving import serve
 from common.node.refusals import refusal
-from common.node.responses import error_response
-from common.node.routes import BatchId
-from common.node.serving import serve
-from common.node.settings import PEER_ROUTE, Settings
+from common.node.site.settings import PEER_ROUTE, Settings
+from common.node.store.journal import SqliteJournal
+from common.node.store.ledger import Entry
 
 
 def run(settings: Settings) -> NoReturn:

@@ -5,17 +5,17 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from alice_service.end import AliceEnd
-from common.cores import usable_cores
-from common.errors import CvreconError, ProtocolError
+from alice_service.protocol.end import AliceEnd
+from common.kernels.cores import usable_cores
+from common.model.batch import Batch
+from common.model.errors import CvreconError, ProtocolError
+from common.model.report import Notice
 from common.node.batches import OpenBatch
-from common.node.ledger import Entry
+from common.node.link.messages import MAX_RUNNING_BATCHES
 from common.node.node import Node, reuse_message
-from common.node.settings import Settings
-from common.node.wire import MAX_RUNNING_BATCHES
-from common.protocol.batch import Batch
+from common.node.site.settings import Settings
+from common.node.store.ledger import Entry
 from common.protocol.journal import Journal
-from common.protocol.report import Notice
 
 
 class NotNow(CvreconError):

@@ -6,15 +6,15 @@ from contextlib import suppress
 
 from fastapi import WebSocket, WebSocketDisconnect
 
-from alice_service.node import AliceNode, NotNow
-from common.errors import CvreconError, ProtocolError
-from common.node import wire
-from common.node.auth import bears_token
+from alice_service.node.node import AliceNode, NotNow
+from common.model.errors import CvreconError, ProtocolError
+from common.model.report import Notice
 from common.node.batches import OpenBatch
+from common.node.http.gate import bears_token
+from common.node.link import messages as wire
+from common.node.link.messages import Kind, Message
 from common.node.logs import log
 from common.node.refusals import is_disk_full
-from common.node.wire import Kind, Message
-from common.protocol.report import Notice
 
 MAX_LINKS = 4  # one is in use; a stalled one lingers until its pings time out
 _MAX_AWAITED_BATCHES = 100_000

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from alice_service.source import Source
-from common.errors import InputError, ProtocolError
+from alice_service.protocol.source import Source
+from common.model.errors import InputError, ProtocolError
+from common.model.report import Notice
 from common.protocol.amplification import CONFIRMED, HASHED, POINT_BYTES, SIZING, Sizing, Step, confirmation_tag
 from common.protocol.assessment import assess
 from common.protocol.end import End
-from common.protocol.report import Notice
 from common.protocol.verification import TAG_BYTES
 from common.protocol.wire import Reader
 from common.schemes.scheme import RandomBytes

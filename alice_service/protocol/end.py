@@ -7,22 +7,22 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from alice_service.amplification import Amplifier
-from alice_service.levels import FrameLevels, published_levels
-from alice_service.publisher import Publisher, punctured_name
-from alice_service.source import Source, pick_positions
-from common.coding.bits import Words
-from common.errors import ProtocolError
-from common.protocol.batch import Batch
+from alice_service.protocol.amplification import Amplifier
+from alice_service.protocol.levels import FrameLevels, published_levels
+from alice_service.protocol.publisher import Publisher, punctured_name
+from alice_service.protocol.source import Source, pick_positions
+from common.kernels.bits import Words
+from common.model.batch import Batch
+from common.model.errors import ProtocolError
+from common.model.report import Notice, Report
 from common.protocol.end import End, account_name, exchange_names
 from common.protocol.ending import Abort, Finish, verdict
 from common.protocol.frames import Opening
 from common.protocol.journal import Journal
 from common.protocol.preamble import MAX_PAIRS, Plan, Terms, parse_json
-from common.protocol.report import Notice, Report
 from common.protocol.wire import FRAME_KINDS, Answer, Kind, Reader, Request, split_reply
 from common.schemes.scheme import RandomBytes
-from common.secret.constellation import NOT_GAUSSIAN, Constellation, Parity, explained
+from common.signal.constellation import NOT_GAUSSIAN, Constellation, Parity, explained
 
 __all__ = ["AliceEnd", "FrameLevels", "published_levels"]
 

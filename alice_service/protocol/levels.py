@@ -4,7 +4,7 @@ import base64
 
 from pydantic import BaseModel, Field
 
-from common.coding import bits
+from common.kernels import bits
 from common.protocol.account import FrameAccount, LevelAccount, Method
 from common.protocol.end import account_name, exchange_names
 from common.protocol.frames import Begin, Opening, decode_asks

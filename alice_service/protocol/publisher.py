@@ -5,21 +5,24 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from alice_service.source import Source
-from common.coding import bch, bits, block_bch
-from common.coding.bits import Words
-from common.errors import ProtocolError
+from alice_service.protocol.source import Source
+from common.coding import bch, block_bch
+from common.kernels import bits
+from common.kernels.bits import Words
+from common.model.errors import ProtocolError
+from common.model.selection import Window
 from common.protocol import verification
 from common.protocol.account import FrameAccount
 from common.protocol.end import End, planes_name
 from common.protocol.frames import Ask, Begin, Close, Entropy, Opening, Want, decode_asks
 from common.protocol.published import pack_sums
-from common.protocol.selection import Window
 from common.protocol.wire import MAX_STEPS, Answer, Kind, Request
-from common.schemes import multidimensional, multilevel, paper
-from common.schemes.conditioning import Floats
-from common.schemes.entropy import excess_entropy
+from common.schemes import multilevel
+from common.schemes.multidimensional import scheme as multidimensional
+from common.schemes.paper import scheme as paper
 from common.schemes.scheme import Quantized, RandomBytes, Scheme
+from common.signal.conditioning import Floats
+from common.signal.entropy import excess_entropy
 
 QUANTIZERS: dict[Scheme, Callable[[Floats, Window, bytes, RandomBytes], Quantized]] = {
     Scheme.MULTILEVEL: multilevel.quantize,

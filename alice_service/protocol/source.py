@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from common.model.selection import Positions, Selection, Window
 from common.protocol.preamble import Pairs
-from common.protocol.selection import Positions, Selection, Window
-from common.schemes import lattice
-from common.schemes.conditioning import Floats, Pair, Scaling, dither, gaussian_noise, grid_steps
 from common.schemes.scheme import RandomBytes
+from common.signal import lattice
+from common.signal.conditioning import Floats, Pair, Scaling, dither, gaussian_noise, grid_steps
 
 _BLUR_PER_STEP = 0.55  # leaves a grid 10^-5 bit a sample
 _SAMPLES_PER_PROBE, _FEWEST_PROBES = 1 << 21, 4

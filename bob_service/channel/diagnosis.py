@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bob_service.stretches import SIGNIFICANT
+from bob_service.channel.stretches import SIGNIFICANT
 from common.protocol.ending import Abort
 from common.protocol.preamble import Pairs
-from common.schemes.conditioning import Scaling
+from common.signal.conditioning import Scaling
 
 MAX_LAG = 128  # samples: 64 complex entries
 _QUICK_PAIRS, _MOST_PAIRS = 512, 12_000

@@ -11,7 +11,7 @@ from operator import itemgetter
 import numpy as np
 from numpy.typing import NDArray
 
-from common.coding.jit import float_kernel
+from common.kernels.jit import float_kernel
 
 Masses = NDArray[np.float64]
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from common.coding.jit import float_kernel
+from common.kernels.jit import float_kernel
 from common.protocol.preamble import Pairs
-from common.schemes.conditioning import Floats, Scaling
+from common.signal.conditioning import Floats, Scaling
 
 Doubles = NDArray[np.float64]
 

@@ -4,10 +4,10 @@ from typing import NoReturn
 
 from fastapi import FastAPI
 
-from bob_service.node import BobNode
-from common.node.app import create_app
-from common.node.serving import serve
-from common.node.settings import Settings
+from bob_service.node.node import BobNode
+from common.node.http.app import create_app
+from common.node.http.serving import serve
+from common.node.site.settings import Settings
 
 
 def run(settings: Settings) -> NoReturn:

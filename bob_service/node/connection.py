@@ -9,13 +9,13 @@ from contextlib import asynccontextmanager, suppress
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 
-from common.errors import CvreconError, ProtocolError
-from common.node import wire
-from common.node.auth import read_token
+from common.model.errors import CvreconError, ProtocolError
+from common.node.http.gate import read_token
+from common.node.link import messages as wire
+from common.node.link.messages import Kind, Message
 from common.node.metrics import Metrics
-from common.node.settings import PEER_ROUTE, Settings
-from common.node.tls import client_context
-from common.node.wire import Kind, Message
+from common.node.site.settings import PEER_ROUTE, Settings
+from common.node.site.tls import client_context
 
 
 class LinkDown(CvreconError):

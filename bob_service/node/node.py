@@ -7,21 +7,21 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
-from bob_service.end import BobEnd
-from bob_service.link import AskLater, Link, dial
-from bob_service.turns import Turns
-from common.cores import usable_cores
-from common.errors import CvreconError
+from bob_service.node.connection import AskLater, Link, dial
+from bob_service.node.turns import Turns
+from bob_service.protocol.end import BobEnd
+from common.kernels.cores import usable_cores
+from common.model.batch import Batch
+from common.model.errors import CvreconError
+from common.model.report import Notice
 from common.node.batches import OpenBatch
-from common.node.history import pairs_to_keep
-from common.node.ledger import Entry
 from common.node.logs import log
 from common.node.node import Node
-from common.node.settings import Settings
-from common.node.tls import client_context
-from common.protocol.batch import Batch
+from common.node.site.settings import Settings
+from common.node.site.tls import client_context
+from common.node.store.history import pairs_to_keep
+from common.node.store.ledger import Entry
 from common.protocol.journal import Journal
-from common.protocol.report import Notice
 
 _FIRST_PAUSE_SECONDS = 0.1
 _LONGEST_PAUSE_SECONDS = 2.0
@@ -32,7 +32,7 @@ def create_executor(settings: Settings) -> tuple[Executor, Callable[[], int]]:
     workers = settings.workers or usable_cores()
     if settings.scheduler is None:
         return ThreadPoolExecutor(workers, "decode"), lambda: workers
-    from bob_service.cluster.executor import ClusterExecutor
+    from bob_service.node.cluster.executor import ClusterExecutor
 
     cluster = ClusterExecutor(settings.scheduler, settings.cluster_file)
     return cluster, lambda: settings.workers or cluster.threads or workers

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
-from common.node.wire import MAX_RUNNING_BATCHES
+from common.node.link.messages import MAX_RUNNING_BATCHES
 
 _SAMPLES_PER_WORKER = 4 << 20
 _SMALLEST_WEIGHT = 1 << 18

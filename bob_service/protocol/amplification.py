@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bob_service import moments
-from bob_service.conversation import Carrier, exchange, record
-from bob_service.planning import Channel
-from common.errors import ProtocolError
+from bob_service.protocol import moments
+from bob_service.protocol.conversation import Carrier, exchange, record
+from bob_service.protocol.planning import Channel
+from common.model.errors import ProtocolError
 from common.protocol.amplification import CONFIRMED, HASHED, POINT_BYTES, SIZING, Sizing, Step, confirmation_tag
 from common.protocol.assessment import assess
 from common.protocol.end import End

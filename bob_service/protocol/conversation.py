@@ -3,9 +3,9 @@
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 
+from common.model.report import Report
 from common.protocol.journal import Journal
 from common.protocol.preamble import parse_json
-from common.protocol.report import Report
 from common.protocol.wire import Answer, split_reply
 
 Carrier = Callable[[bytes], Awaitable[bytes]]

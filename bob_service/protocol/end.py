@@ -4,20 +4,20 @@ import asyncio
 import struct
 from concurrent.futures import Executor
 
-from bob_service import moments, planning
-from bob_service.amplification import AmplificationRun
-from bob_service.conversation import Carrier, Ended, exchange, record
-from bob_service.diagnosis import NoKey
-from bob_service.frame_run import Context, FrameRun
-from bob_service.planning import Channel
-from common.errors import ProtocolError
+from bob_service.channel.diagnosis import NoKey
+from bob_service.protocol import moments, planning
+from bob_service.protocol.amplification import AmplificationRun
+from bob_service.protocol.conversation import Carrier, Ended, exchange, record
+from bob_service.protocol.frame_run import Context, FrameRun
+from bob_service.protocol.planning import Channel
+from common.model.errors import ProtocolError
+from common.model.report import Report
 from common.protocol.end import End, exchange_names
 from common.protocol.ending import Counts, Finish
 from common.protocol.preamble import Terms
-from common.protocol.report import Report
 from common.protocol.version import MAX_MESSAGE_BYTES
 from common.protocol.wire import Kind, Reader, Request, split_reply
-from common.secret.constellation import NOT_GAUSSIAN, Constellation, Parity
+from common.signal.constellation import NOT_GAUSSIAN, Constellation, Parity
 
 
 class BobEnd(End):

@@ -4,10 +4,10 @@ import asyncio
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
-from bob_service import moments
-from bob_service.conversation import Carrier, exchange, record
-from bob_service.frame import Decoded, Strategy, advance
-from bob_service.planning import Channel
+from bob_service.protocol import moments
+from bob_service.protocol.conversation import Carrier, exchange, record
+from bob_service.protocol.planning import Channel
+from bob_service.schemes.strategy import Decoded, Strategy, advance
 from common.protocol import verification
 from common.protocol.end import End, account_name, exchange_names, planes_name
 from common.protocol.frames import Begin, Close, Entropy, Opening, decode_asks, encode_asks

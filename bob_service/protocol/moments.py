@@ -2,22 +2,22 @@
 
 import numpy as np
 
-from bob_service.planning import Channel
-from bob_service.regression import Doubles, Observations, predict, solve
-from bob_service.stretches import without_spikes
-from common.coding.bits import Words
-from common.coding.jit import float_kernel
+from bob_service.channel.regression import Doubles, Observations, predict, solve
+from bob_service.channel.stretches import without_spikes
+from bob_service.protocol.planning import Channel
+from common.kernels.bits import Words
+from common.kernels.jit import float_kernel
+from common.model.calibration import Direction
 from common.protocol.end import End
 from common.protocol.frames import Begin, Opening
-from common.schemes import multidimensional
-from common.schemes.conditioning import Floats
+from common.schemes.multidimensional import scheme as multidimensional
 from common.schemes.multilevel import decode_step
 from common.schemes.planes import symbols_of
 from common.schemes.scheme import Scheme
-from common.secret.calibration import Direction
-from common.secret.calm import BLOCKS, GLITCH, block_powers, calm_of
-from common.secret.shape import central_moments
 from common.secret.statements import BobMoments
+from common.signal.calm import BLOCKS, GLITCH, block_powers, calm_of
+from common.signal.conditioning import Floats
+from common.signal.shape import central_moments
 
 _BLOCK = 1 << 12  # entries
 

@@ -7,24 +7,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bob_service import paper
-from bob_service.diagnosis import NoKey, check_alignment
-from bob_service.frame import Strategy
-from bob_service.multidimensional import MIN_INFORMATION_BITS, MIN_SNR, MultidimensionalStrategy
-from bob_service.multilevel import MultilevelStrategy
-from bob_service.regression import Observations, correlation
-from bob_service.stretches import SIGNIFICANT, Stretch, find_stretches, without_spikes
-from common.protocol.batch import MIN_SAMPLES
+from bob_service.channel.diagnosis import NoKey, check_alignment
+from bob_service.channel.regression import Observations, correlation
+from bob_service.channel.stretches import SIGNIFICANT, Stretch, find_stretches, without_spikes
+from bob_service.schemes import paper
+from bob_service.schemes.multidimensional import MIN_INFORMATION_BITS, MIN_SNR, MultidimensionalStrategy
+from bob_service.schemes.multilevel import MultilevelStrategy
+from bob_service.schemes.strategy import Strategy
+from common.model.batch import MIN_SAMPLES
+from common.model.options import BatchOptions
+from common.model.selection import Selection
 from common.protocol.end import End
-from common.protocol.options import BatchOptions
 from common.protocol.preamble import MAX_FRAME, MAX_PAIRS, MAX_SPAN, MIN_FRAME, Pairs, Piece, Plan, Use
-from common.protocol.selection import Selection
-from common.schemes.conditioning import Scaling
-from common.schemes.entropy import excess_entropy
 from common.schemes.multilevel import DISCLOSED
 from common.schemes.profiles import PROFILES, multilevel_profile
 from common.schemes.scheme import Scheme
 from common.secret.choice import MULTILEVEL_LEAST_SNR
+from common.signal.conditioning import Scaling
+from common.signal.entropy import excess_entropy
 
 _PAIRS_PER_ROOT = 4.5
 _SEARCH_PAIRS = 32_000  # enough to see an SNR of 0.003

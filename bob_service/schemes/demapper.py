@@ -9,12 +9,12 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from bob_service.noise import Noise
+from bob_service.channel.noise import Noise
 from common.coding.decoder import to_steps
-from common.coding.jit import float_kernel, kernel
 from common.coding.layered import Int16s
-from common.schemes.conditioning import Floats
+from common.kernels.jit import float_kernel, kernel
 from common.schemes.multilevel import CELL_LIMIT
+from common.signal.conditioning import Floats
 
 TABLE_SIZE = 1024
 _LEAST_SPIKES = 1e-7  # no LLR is trusted beyond this

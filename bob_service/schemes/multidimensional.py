@@ -5,25 +5,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bob_service.demapper import measured_information
-from bob_service.frame import Decoded
-from bob_service.plane_decoder import LdpcPlane, Quality, first_asks
-from bob_service.regression import Doubles, predict, project
-from bob_service.stretches import Stretch
-from common.coding.bits import Words
-from common.coding.jit import float_kernel
+from bob_service.channel.regression import Doubles, predict, project
+from bob_service.channel.stretches import Stretch
+from bob_service.schemes.demapper import measured_information
+from bob_service.schemes.plane_decoder import LdpcPlane, Quality, first_asks
+from bob_service.schemes.strategy import Decoded
 from common.coding.layered import CERTAIN, STEPS_PER_NAT, Int16s
-from common.errors import ProtocolError
+from common.kernels.bits import Words
+from common.kernels.jit import float_kernel
+from common.model.errors import ProtocolError
+from common.model.selection import Window
 from common.protocol.frames import Ask, Begin, Opening, Want
 from common.protocol.published import PublishedLevel
-from common.protocol.selection import Window
-from common.schemes import rotation
-from common.schemes.conditioning import Floats
-from common.schemes.entropy import histogram
-from common.schemes.isotropy import BLUR
-from common.schemes.multidimensional import FIT_BYTES, WITH_FIT, decode_messages, signs_of
+from common.schemes.multidimensional import rotation
+from common.schemes.multidimensional.scheme import FIT_BYTES, WITH_FIT, decode_messages, signs_of
 from common.schemes.profiles import Effort, Profile
 from common.schemes.scheme import Scheme
+from common.signal.conditioning import Floats
+from common.signal.entropy import histogram
+from common.signal.isotropy import BLUR
 
 MIN_SNR = 0.005
 MIN_INFORMATION_BITS = 1500  # that a stretch must hold, to outlast a short code's loss and the fixed leaks

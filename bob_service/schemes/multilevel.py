@@ -5,24 +5,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from bob_service import demapper
-from bob_service.frame import Decoded
-from bob_service.noise import Noise
-from bob_service.plane_decoder import LdpcPlane, Quality, corrected, first_asks
-from bob_service.regression import Doubles
-from bob_service.stretches import Stretch
-from bob_service.survey import surveyed_mean
-from common.coding.bits import WORD, Words, word_count
+from bob_service.channel.noise import Noise
+from bob_service.channel.regression import Doubles
+from bob_service.channel.stretches import Stretch
+from bob_service.schemes import demapper
+from bob_service.schemes.plane_decoder import LdpcPlane, Quality, corrected, first_asks
+from bob_service.schemes.strategy import Decoded
+from bob_service.schemes.survey import surveyed_mean
 from common.coding.layered import STEPS_PER_NAT, Int16s
+from common.kernels.bits import WORD, Words, word_count
+from common.model.selection import Window
 from common.protocol.frames import Ask, Begin, Opening, Want
 from common.protocol.published import PublishedLevel
-from common.protocol.selection import Window
-from common.schemes.conditioning import Floats
-from common.schemes.entropy import histogram
 from common.schemes.multilevel import DISCLOSED, decode_step, encode_step
 from common.schemes.planes import add_plane, plane_of, symbols_of
 from common.schemes.profiles import Profile
 from common.schemes.scheme import Scheme
+from common.signal.conditioning import Floats
+from common.signal.entropy import histogram
 
 MIN_SNR = 0.1  # below this a stretch leaks nearly all that it holds
 _LEAST_DEVIATION = 0.01  # of Alice's: nearly identical data is quantized as at an SNR of 10,000

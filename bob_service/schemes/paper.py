@@ -2,15 +2,15 @@
 
 import math
 
-from bob_service.diagnosis import NoKey
-from bob_service.frame import Decoded
-from bob_service.paper_decoder import PaperDecoder
-from bob_service.stretches import Stretch
+from bob_service.channel.diagnosis import NoKey
+from bob_service.channel.stretches import Stretch
+from bob_service.schemes.paper_decoder import PaperDecoder
+from bob_service.schemes.strategy import Decoded
+from common.model.selection import Window
 from common.protocol.frames import Begin, Opening
-from common.protocol.selection import Window
-from common.schemes.conditioning import Floats
-from common.schemes.paper_rows import DISCLOSED_LEVELS, FRAME_SAMPLES, paper_rows
+from common.schemes.paper.rows import DISCLOSED_LEVELS, FRAME_SAMPLES, paper_rows
 from common.schemes.scheme import Scheme
+from common.signal.conditioning import Floats
 
 _STANDARD_ERRORS = 3.5  # a link at exactly a row's SNR misses that row once in 4,000 batches
 _MOST_PAIRS, _SAMPLES_PER_PAIR = 20_000, 50

@@ -10,25 +10,25 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import NDArray
 
-from bob_service.frame import Decoded
-from bob_service.plane_decoder import corrected
-from bob_service.regression import predict
-from bob_service.stretches import Stretch
-from common.coding import bits
-from common.coding.bits import WORD, Words
+from bob_service.channel.regression import predict
+from bob_service.channel.stretches import Stretch
+from bob_service.schemes.plane_decoder import corrected
+from bob_service.schemes.strategy import Decoded
 from common.coding.block_bch import correct_blocks
-from common.errors import ProtocolError
+from common.kernels import bits
+from common.kernels.bits import WORD, Words
+from common.model.errors import ProtocolError
+from common.model.selection import Window
 from common.protocol import verification
 from common.protocol.frames import MAX_AMOUNT, MAX_SUMS, Ask, Opening, Want
 from common.protocol.published import PublishedLevel
-from common.protocol.selection import Window
-from common.schemes.conditioning import Floats
-from common.schemes.intervals import IntervalQuantizer, interval_labels
-from common.schemes.iterative import LevelPair, Stage, believed_information
-from common.schemes.paper import decode_scaling
-from common.schemes.paper_rows import DISCLOSED_LEVELS, code_name, paper_rows
+from common.schemes.paper.intervals import IntervalQuantizer, interval_labels
+from common.schemes.paper.iterative import LevelPair, Stage, believed_information
+from common.schemes.paper.rows import DISCLOSED_LEVELS, code_name, paper_rows
+from common.schemes.paper.scheme import decode_scaling
+from common.schemes.paper.soft_demapper import SoftDemapper, certain
 from common.schemes.planes import symbols_of
-from common.schemes.soft_demapper import SoftDemapper, certain
+from common.signal.conditioning import Floats
 
 LOW, HIGH, TOP = DISCLOSED_LEVELS, DISCLOSED_LEVELS + 1, DISCLOSED_LEVELS + 2
 _LOW_HAS_DONE_ITS_PART = 0.93  # bits in its output: if the high code is stuck then, its own rate is at fault

@@ -6,15 +6,15 @@ from typing import Protocol
 
 import numpy as np
 
-from bob_service.noise import fit_weights
-from bob_service.stretches import Stretch
+from bob_service.channel.noise import fit_weights
+from bob_service.channel.stretches import Stretch
 from common.coding import bch
-from common.coding.bits import Words
+from common.kernels.bits import Words
+from common.model.selection import Window
 from common.protocol.frames import Ask, Begin, Opening
 from common.protocol.published import PublishedLevel
-from common.protocol.selection import Window
-from common.schemes.conditioning import Floats
 from common.schemes.scheme import Scheme
+from common.signal.conditioning import Floats
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ import math
 
 import numpy as np
 
-from bob_service.demapper import pull
-from bob_service.noise import Noise
-from bob_service.regression import TERMS, Doubles, predict, project
+from bob_service.channel.noise import Noise
+from bob_service.channel.regression import TERMS, Doubles, predict, project
+from bob_service.schemes.demapper import pull
 from common.coding.layered import Int16s
-from common.protocol.selection import Window
-from common.schemes.conditioning import Floats
+from common.model.selection import Window
+from common.signal.conditioning import Floats
 
 _SIGNIFICANT = 40.0  # chi-squared with 12 degrees
 _ROUNDS = 8

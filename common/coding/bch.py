@@ -20,7 +20,7 @@ from common.coding.field import (
     power,
     wide,
 )
-from common.coding.jit import kernel
+from common.kernels.jit import kernel
 
 MAX_LENGTH = 1 << 24
 _ROW_WORDS = 128  # m rows of this many words stay in the first-level cache

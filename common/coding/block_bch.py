@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from common.coding import bch, bits
-from common.coding.bits import WORD, Words
+from common.coding import bch
+from common.kernels import bits
+from common.kernels.bits import WORD, Words
 
 BLOCK = 4095
 CHECKS = bch.field_bits(BLOCK)

@@ -15,9 +15,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from common.coding.bits import WORD
 from common.coding.ldpc import MAX_BLOCKS, MAX_COPIES, MAX_Z, Code
 from common.coding.protograph import Protograph
+from common.kernels.bits import WORD
 
 FOLDER = Path(__file__).with_name("families")
 _LIFT_STEP = 1.001

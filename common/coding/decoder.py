@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from common.coding import vector as v
-from common.coding.bits import WORD, Words, clear_padding, word_count
-from common.coding.jit import inline, kernel
 from common.coding.layered import CERTAIN, STEPS_PER_NAT, Indices, Int16s, sweep
 from common.coding.ldpc import Code
-from common.coding.vector import LANES, aligned_zeros
+from common.kernels import vector as v
+from common.kernels.bits import WORD, Words, clear_padding, word_count
+from common.kernels.jit import inline, kernel
+from common.kernels.vector import LANES, aligned_zeros
 
 EXACT = 1 << 30  # a `quick_degree` that no row reaches
 _DOUBTFUL_BELOW = 4 * STEPS_PER_NAT

@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from common.coding.jit import kernel
+from common.kernels.jit import kernel
 
 Elements = NDArray[np.uint32]
 

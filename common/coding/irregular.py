@@ -11,9 +11,9 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from common.coding.bits import WORD
 from common.coding.ldpc import MAX_Z, Code
 from common.coding.protograph import Matrix, Protograph
+from common.kernels.bits import WORD
 
 _BASE_COLUMNS = 1250  # 200,000 bits are this many circulants of size 160
 _EXTENSION_DEGREE = 0.4  # of the mean degree of the other checks

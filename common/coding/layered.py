@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from common.coding import vector as v
-from common.coding.jit import inline, kernel
-from common.coding.vector import LANES
+from common.kernels import vector as v
+from common.kernels.jit import inline, kernel
+from common.kernels.vector import LANES
 
 STEPS_PER_NAT = 186
 CERTAIN = 4000  # the largest magnitude that a check reads: 21 nats

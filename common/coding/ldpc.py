@@ -6,12 +6,12 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from common.coding import vector as v
-from common.coding.bits import WORD, Words, clear_padding, word_count
-from common.coding.jit import kernel
 from common.coding.lifting import Indices, choose_shifts, spread
 from common.coding.protograph import Protograph
-from common.coding.vector import LANES
+from common.kernels import vector as v
+from common.kernels.bits import WORD, Words, clear_padding, word_count
+from common.kernels.jit import kernel
+from common.kernels.vector import LANES
 
 MAX_COPIES = 255
 MAX_Z = 255 * WORD

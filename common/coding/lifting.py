@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from common.coding.jit import inline, kernel
+from common.kernels.jit import inline, kernel
 
 Indices = NDArray[np.int32]
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from common.protocol.options import BatchOptions
-from common.protocol.selection import Selection
-from common.secret.calibration import Calibration
+from common.model.calibration import Calibration
+from common.model.options import BatchOptions
+from common.model.selection import Selection
 
 MIN_SAMPLES = 10_000
 MAX_SAMPLES = 1 << 30

@@ -12,8 +12,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from common.errors import InputError
-from common.text import decode_text
+from common.model.errors import InputError
+from common.model.text import decode_text
 
 Detection = Literal["homodyne", "heterodyne"]
 Direction = Literal["reverse", "direct"]

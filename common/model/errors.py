@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from common.protocol.report import Report
+    from common.model.report import Report
 
 
 class CvreconError(Exception):

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from common.errors import InputError
+from common.model.errors import InputError
 
 ProfileName = Literal["balanced", "fast", "max", "paper"]
 Delivery = Literal["secret", "etsi"]

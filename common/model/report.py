@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from common.secret.calibration import Calibration
+from common.model.calibration import Calibration
 
 State = Literal["waiting", "running", "done", "failed"]
 

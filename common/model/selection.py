@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from common.coding import bits
-from common.coding import vector as v
-from common.coding.bits import WORD, Words
-from common.coding.jit import kernel
+from common.kernels import bits
+from common.kernels import vector as v
+from common.kernels.bits import WORD, Words
+from common.kernels.jit import kernel
 
 Positions = NDArray[np.int64]
 Floats = NDArray[np.float32]

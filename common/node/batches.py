@@ -4,10 +4,10 @@ import asyncio
 from dataclasses import dataclass, field
 from typing import BinaryIO, Generic, Protocol, TypeVar
 
-from common.node.journal import SqliteJournal
-from common.node.ledger import Entry
+from common.model.report import FrameCounts, Notice, Report
+from common.node.store.journal import SqliteJournal
+from common.node.store.ledger import Entry
 from common.protocol.amplification import Amplification
-from common.protocol.report import FrameCounts, Notice, Report
 
 _BITS_OF_A_SAMPLE = 64
 

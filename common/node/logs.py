@@ -6,7 +6,7 @@ import traceback
 from datetime import UTC, datetime
 from typing import Any
 
-from common.node.settings import Settings
+from common.node.site.settings import Settings
 
 _logger = logging.getLogger("cvrecon")
 

@@ -2,7 +2,7 @@
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
-from common.protocol.report import Leak, Report
+from common.model.report import Leak, Report
 
 
 class Metrics:

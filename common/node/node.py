@@ -17,27 +17,27 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from common.errors import CvreconError, ProtocolError
+from common.model.batch import Batch
+from common.model.calibration import Calibration
+from common.model.errors import CvreconError, ProtocolError
+from common.model.options import BatchOptions
+from common.model.report import Notice, Report
+from common.model.selection import Selection
 from common.node.batches import EndT, OpenBatch
-from common.node.files import replacing
-from common.node.history import History
-from common.node.journal import SqliteJournal
-from common.node.ledger import Entry
 from common.node.logs import log
 from common.node.metrics import Metrics
 from common.node.refusals import is_storage_fault, refusal
-from common.node.secrets import Secrets
-from common.node.settings import Settings
-from common.node.store import EXCLUDED_FILE, SAMPLES_FILE, Store
-from common.protocol.batch import Batch
+from common.node.site.files import replacing
+from common.node.site.settings import Settings
+from common.node.store.folder import EXCLUDED_FILE, SAMPLES_FILE, Store
+from common.node.store.history import History
+from common.node.store.journal import SqliteJournal
+from common.node.store.ledger import Entry
+from common.node.store.secrets import Secrets
+from common.node.store.uncached import uncached
 from common.protocol.journal import Journal
-from common.protocol.options import BatchOptions
-from common.protocol.report import Notice, Report
-from common.protocol.selection import Selection
 from common.protocol.version import PROTOCOL_VERSION, SAME_KEYS_AS_VERSION, code_digest
 from common.samples import open_samples
-from common.secret.calibration import Calibration
-from common.uncached import uncached
 
 KEY_FILE = "key.npy"
 KEPT_FILE = "kept.npy"

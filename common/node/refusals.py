@@ -3,7 +3,7 @@
 import errno
 import sqlite3
 
-from common.errors import ServiceError
+from common.model.errors import ServiceError
 
 STATUS_OF = {
     "unauthorized": 401,

@@ -5,11 +5,11 @@ from typing import Literal
 from pydantic import BaseModel
 
 from common.coding import bch, block_bch
-from common.coding.bits import WORD
 from common.coding.ldpc import Code
-from common.errors import ProtocolError
+from common.kernels.bits import WORD
+from common.model.errors import ProtocolError
+from common.model.report import Leak
 from common.protocol.frames import MAX_SUMS, Ask, Close, Entropy, Opening, Want, named_code
-from common.protocol.report import Leak
 from common.protocol.verification import TAG_BYTES
 
 Method = Literal["disclosed", "ldpc", "bch"]

@@ -14,20 +14,20 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from cryptography.hazmat.primitives.poly1305 import Poly1305
 
-from common.coding.bits import word_count
-from common.errors import CvreconError, ProtocolError
+from common.kernels.bits import word_count
+from common.model.calibration import Direction
+from common.model.errors import CvreconError, ProtocolError
+from common.model.report import Notice, Report
 from common.protocol.account import FrameAccount
 from common.protocol.assessment import assess
-from common.protocol.report import Notice, Report
 from common.protocol.verification import TAG_BYTES
 from common.protocol.wire import Kind, Reader, Request
-from common.secret.calibration import Direction
 from common.secret.choice import Way, best_way
-from common.secret.constellation import Constellation
 from common.secret.finite_size import EPSILON
 from common.secret.inspection import Inspection
 from common.secret.statements import Statements
 from common.secret.toeplitz import seed_bits, toeplitz_hash
+from common.signal.constellation import Constellation
 
 if TYPE_CHECKING:
     from common.protocol.end import End

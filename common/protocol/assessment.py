@@ -6,9 +6,9 @@ import contextlib
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from common.errors import InputError
-from common.protocol.report import ChannelReport, Report
-from common.secret.calibration import Calibration
+from common.model.calibration import Calibration
+from common.model.errors import InputError
+from common.model.report import ChannelReport, Report
 from common.secret.choice import alphabet_of
 from common.secret.estimation import ChannelBound, bound_channel
 from common.secret.length import Evidence

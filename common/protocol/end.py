@@ -7,20 +7,20 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from common.coding.bits import Words, word_count
-from common.errors import CvreconError
+from common.kernels.bits import Words, word_count
+from common.model.batch import Batch
+from common.model.calibration import Calibration
+from common.model.errors import CvreconError
+from common.model.report import Notice, Report, State
+from common.model.selection import Selection
 from common.protocol.account import FrameAccount
 from common.protocol.amplification import Amplification
-from common.protocol.batch import Batch
 from common.protocol.journal import Journal
 from common.protocol.preamble import Pairs, Piece, Plan, Terms, Use
-from common.protocol.report import Notice, Report, State
-from common.protocol.selection import Selection
 from common.protocol.tally import tally
 from common.protocol.wire import Kind, Request, split_reply
 from common.schemes.planes import symbols_of
-from common.secret.calibration import Calibration
-from common.secret.framed import Framed
+from common.signal.framed import Framed
 
 _REPLAY = "replay"
 _CHUNK = 1 << 22

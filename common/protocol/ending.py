@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from pydantic import BaseModel, Field
 
-from common.protocol.report import FrameCounts, Leak, Notice, Report
-from common.secret.constellation import Parity
+from common.model.report import FrameCounts, Leak, Notice, Report
+from common.signal.constellation import Parity
 
 
 class Counts(BaseModel):

@@ -6,15 +6,15 @@ from enum import IntEnum
 from functools import lru_cache
 from typing import NamedTuple
 
-from common.coding import bits
-from common.coding.bits import Words
 from common.coding.catalogue import families
 from common.coding.ldpc import Code
-from common.errors import ProtocolError
+from common.kernels import bits
+from common.kernels.bits import Words
+from common.model.errors import ProtocolError
 from common.protocol.preamble import check_information
 from common.protocol.verification import KEY_BYTES, TAG_BYTES
 from common.protocol.wire import Reader
-from common.schemes.paper_rows import NAME_MARK, named_paper_code
+from common.schemes.paper.rows import NAME_MARK, named_paper_code
 
 MAX_LEVELS = 16
 MAX_SUMS = 1024  # BCH power sums of one word

@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, Field, ValidationError
 
-from common.errors import ProtocolError
-from common.protocol.batch import Batch
-from common.protocol.options import BatchOptions
-from common.protocol.selection import Floats, Positions, Selection
+from common.model.batch import Batch
+from common.model.calibration import Calibration
+from common.model.errors import ProtocolError
+from common.model.options import BatchOptions
+from common.model.selection import Floats, Positions, Selection
 from common.protocol.wire import MAX_FRAMES, Reader
 from common.schemes.scheme import Scheme
-from common.secret.calibration import Calibration
 
 MAX_PAIRS = 1 << 20  # in one reply
 MIN_FRAME = 2_000

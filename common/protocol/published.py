@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from common.coding import bits, block_bch
-from common.coding.bits import Words
+from common.coding import block_bch
 from common.coding.ldpc import Code
+from common.kernels import bits
+from common.kernels.bits import Words
 from common.protocol.account import FrameAccount
 from common.protocol.frames import Ask, Opening, Want
 from common.protocol.wire import Reader

@@ -4,9 +4,9 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Set
 
+from common.model.report import DiscardedRange, FrameCounts, Leak, LevelReport, Notice, Report
 from common.protocol.account import FrameAccount, LevelAccount, Method
 from common.protocol.preamble import Plan, Use
-from common.protocol.report import DiscardedRange, FrameCounts, Leak, LevelReport, Notice, Report
 
 _NOTABLE_EXCESS = 0.002  # of the entropy, in bits a sample
 _NOTABLE_CHARGE = 0.005  # of the mutual information

@@ -9,7 +9,7 @@ The profile paper may try a second one, also fixed without the key, which double
 import numpy as np
 from cryptography.hazmat.primitives.poly1305 import Poly1305
 
-from common.coding.bits import Words
+from common.kernels.bits import Words
 
 KEY_BYTES = 32
 TAG_BYTES = 16

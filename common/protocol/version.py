@@ -17,7 +17,7 @@ def code_digest() -> str:
 
     from common.coding import bch, lifting
     from common.coding.catalogue import families
-    from common.schemes.paper_rows import paper_rows, rows_text
+    from common.schemes.paper.rows import paper_rows, rows_text
 
     digest = hashlib.sha256()
     for family in families():

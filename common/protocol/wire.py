@@ -4,8 +4,8 @@ import struct
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-from common.coding import bits
-from common.errors import ProtocolError
+from common.kernels import bits
+from common.model.errors import ProtocolError
 
 MAX_FRAMES = 0xFFFF
 MAX_STEPS = 0xFF

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from common.errors import InputError
+from common.model.errors import InputError
 from common.samples.columns import Column, are_quadratures, choose_columns
 from common.samples.limits import check_values
 from common.samples.model import CHUNK, Folder, Parts

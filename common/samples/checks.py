@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from common.errors import InputError
-from common.protocol.batch import MAX_SAMPLES, MIN_SAMPLES
+from common.model.batch import MAX_SAMPLES, MIN_SAMPLES
+from common.model.errors import InputError
 from common.samples.model import Samples, chunks
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from common.errors import InputError
+from common.model.errors import InputError
 from common.samples.messages import ambiguous, listing, quote
 
 _QUADRATURES = [

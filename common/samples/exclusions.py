@@ -6,8 +6,8 @@ from collections.abc import Set
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from common.errors import InputError
-from common.protocol.batch import MAX_SAMPLES
+from common.model.batch import MAX_SAMPLES
+from common.model.errors import InputError
 from common.samples.model import Folder, Request, Samples, chunks
 from common.samples.reader import as_samples, open_request
 

@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from common.errors import InputError
+from common.model.errors import InputError
 from common.samples.arrays import split_parts
 from common.samples.limits import check_array_count, check_expansion
 from common.samples.messages import quote, unreadable

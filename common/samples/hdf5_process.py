@@ -12,7 +12,7 @@ from typing import IO
 
 import numpy as np
 
-from common.errors import InputError
+from common.model.errors import InputError
 from common.samples.messages import parsing, unreadable
 from common.samples.model import CHUNK, Parts, Request
 from common.samples.spool import file_size, map_bytes, scratch_file

@@ -1,7 +1,7 @@
 """How much the readers take on. Each limit is checked before the work that it bounds."""
 
-from common.errors import InputError
-from common.protocol.batch import MAX_SAMPLES
+from common.model.batch import MAX_SAMPLES
+from common.model.errors import InputError
 
 MAX_FILE_BYTES = 1 << 35
 MAX_ARRAYS = 10_000  # in one container

@@ -5,7 +5,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from common.errors import InputError
+from common.model.errors import InputError
 from common.samples.arrays import check_shape, split_parts
 from common.samples.messages import quote, unreadable
 from common.samples.model import Parts

@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from common.errors import InputError
+from common.model.errors import InputError
 from common.samples import archives, matlab, npy, raw, sigmf
 from common.samples.arrays import check_shape, check_type, interleave, select, split_parts
 from common.samples.formats import recognise

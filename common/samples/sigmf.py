@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from common.errors import InputError
+from common.model.errors import InputError
 from common.samples.archives import open_member
 from common.samples.arrays import split_parts
 from common.samples.limits import check_array_count, check_expansion

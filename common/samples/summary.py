@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from common.errors import InputError
+from common.model.errors import InputError
 from common.samples.checks import check_batch
 from common.samples.model import Samples, chunks
 

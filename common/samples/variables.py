@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from common.errors import InputError
+from common.model.errors import InputError
 from common.samples.arrays import check_shape, is_numeric, select
 from common.samples.columns import split_pair
 from common.samples.messages import ambiguous, empty, listing, quote, unreadable

@@ -4,14 +4,14 @@ import struct
 
 import numpy as np
 
-from common.coding.jit import float_kernel
 from common.coding.layered import Int16s
-from common.errors import ProtocolError
-from common.protocol.selection import Window
-from common.schemes.conditioning import Floats
-from common.schemes.entropy import entropy_bits, excess_entropy, histogram
+from common.kernels.jit import float_kernel
+from common.model.errors import ProtocolError
+from common.model.selection import Window
 from common.schemes.planes import padded_zeros, planes_of
 from common.schemes.scheme import Quantized, RandomBytes
+from common.signal.conditioning import Floats
+from common.signal.entropy import entropy_bits, excess_entropy, histogram
 
 DISCLOSED = 4
 MIN_STEP, MAX_STEP = 1e-3, 16.0  # in Alice's deviations

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from common.coding import vector as v
-from common.coding.bits import WORD, Words, clear_padding, word_count
-from common.coding.jit import kernel
 from common.coding.layered import Int16s
+from common.kernels import vector as v
+from common.kernels.bits import WORD, Words, clear_padding, word_count
+from common.kernels.jit import kernel
 
 
 def padded_zeros(count: int) -> Int16s:

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from common.coding.bits import Words
+from common.kernels.bits import Words
 
 RandomBytes = Callable[[int], bytes]
 

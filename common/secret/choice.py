@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from common.protocol.account import FrameAccount
+from common.schemes.multidimensional.rotation import DIMENSIONS
 from common.schemes.multilevel import DISCLOSED
 from common.schemes.profiles import LOW_SNR, PROFILES
-from common.schemes.rotation import DIMENSIONS
 from common.schemes.scheme import Scheme
 from common.secret.length import Alphabet
 
-# The losses are fitted to `python -m benchmarks.ways`. A wrong one costs secret bits, never security.
+# The losses are fitted to `python -m benchmarks.codings`. A wrong one costs secret bits, never security.
 # The multilevel scheme's are in bits a sample, by its disclosed levels.
 _MULTILEVEL_LOSS = {DISCLOSED: 0.028, 3: 0.031, 2: 0.043}
 _LOW_SNR_SHARE = 0.35  # of those, where the scheme works one profile harder

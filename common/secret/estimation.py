@@ -8,10 +8,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from common.errors import InputError
-from common.secret.calibration import Calibration
+from common.model.calibration import Calibration
+from common.model.errors import InputError
 from common.secret.finite_size import CHANNEL_EPSILON
-from common.secret.link import Devices, Link
+from common.secret.optics import Devices, Link
 from common.secret.tangent import Reception, Tangent, deviations, upper_bound
 
 Pair = tuple[float, float]  # for the even samples and the odd ones

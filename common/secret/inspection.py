@@ -5,18 +5,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from common.protocol.selection import Selection
-from common.secret.calibration import Calibration, ends
-from common.secret.calm import calm_of
-from common.secret.constellation import Constellation
-from common.secret.filling import filling_of
-from common.secret.fingerprints import Turns
-from common.secret.framed import Framed
-from common.secret.modulation import departure_of, dependence_bits
-from common.secret.repeats import echo_bits_per_sample, repeated_share
-from common.secret.shape import Shape, block_powers_of, shapes_of
+from common.model.calibration import Calibration, ends
+from common.model.selection import Selection
 from common.secret.statements import Findings
-from common.secret.tails import cuts_of, excluded_outliers
+from common.signal.calm import calm_of
+from common.signal.constellation import Constellation
+from common.signal.filling import filling_of
+from common.signal.fingerprints import Turns
+from common.signal.framed import Framed
+from common.signal.modulation import departure_of, dependence_bits
+from common.signal.repeats import echo_bits_per_sample, repeated_share
+from common.signal.shape import Shape, block_powers_of, shapes_of
+from common.signal.tails import cuts_of, excluded_outliers
 
 # In variances of the receiver, what one sample may hide, with room. Clipping hides 2, and a filled sample 1.
 _CLIPPED, _FILLED = 3.0, 2.0

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from common.protocol.report import Notice
+from common.model.report import Notice
 from common.secret.finite_size import HASHING_BITS, entropy_estimate_error, min_entropy_correction
 
 MAX_EXCESS_ENTROPY = 0.1  # bits a sample; beyond it, an estimate of the excess is too rough to subtract

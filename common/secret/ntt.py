@@ -7,7 +7,7 @@ a residue modulo x^(2h) - w^2 into those modulo x^h - w and x^h + w, where w is 
 import numpy as np
 from numpy.typing import NDArray
 
-from common.coding.jit import inline, kernel
+from common.kernels.jit import inline, kernel
 
 Residues = NDArray[np.uint32]
 

@@ -9,8 +9,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from common.errors import InputError
-from common.secret.calibration import Calibration, Detection, Direction, ends
+from common.model.calibration import Calibration, Detection, Direction, ends
+from common.model.errors import InputError
 
 Noise = Annotated[float, Field(ge=0, le=1e4)]
 Share = Annotated[float, Field(ge=1e-12, le=1)]

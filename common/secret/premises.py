@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Set
 
-from common.protocol.report import Notice
-from common.secret.calibration import Direction
+from common.model.calibration import Direction
+from common.model.report import Notice
 from common.secret.statements import Findings, Statements
 
 MAX_SPOILT_SHARE = 2e-4  # of a site's samples, for each of: clipped, filled in, cut off

@@ -2,12 +2,12 @@
 
 from pydantic import BaseModel, Field
 
-from common.errors import InputError
-from common.protocol.batch import MIN_SAMPLES
+from common.model.batch import MIN_SAMPLES
+from common.model.errors import InputError
 from common.secret.choice import best_way, ways
 from common.secret.estimation import expected_bound
 from common.secret.finite_size import EPSILON
-from common.secret.link import Link
+from common.secret.optics import Link
 
 MAX_RATE_SAMPLES = 10**18
 

@@ -5,9 +5,9 @@ import struct
 from dataclasses import astuple, dataclass
 from typing import ClassVar, Self
 
-from common.errors import ProtocolError
+from common.model.calibration import Direction
+from common.model.errors import ProtocolError
 from common.protocol.wire import Reader
-from common.secret.calibration import Direction
 from common.secret.estimation import Moments
 
 _PICKED_OUT = 20.0  # variances: the square of the largest samples, which the eavesdropper would like to see go

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
-from common.secret.link import Devices
+from common.secret.optics import Devices
 
 _AMPLITUDE_STEP, _NOISE_STEP = 1e-4, 1e-2  # of the central differences: shares of the amplitude and of the excess
 

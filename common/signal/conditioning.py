@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from common.coding.jit import kernel
-from common.protocol.selection import Selection
+from common.kernels.jit import kernel
+from common.model.selection import Selection
 from common.schemes.scheme import RandomBytes
 
 Floats = NDArray[np.float32]

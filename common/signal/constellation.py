@@ -7,8 +7,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from common.protocol.report import Notice, Report
-from common.protocol.selection import Selection
+from common.model.report import Notice, Report
+from common.model.selection import Selection
 
 Parity = Literal["even", "odd"]
 

@@ -5,11 +5,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from common.coding.bits import WORD, Words
-from common.coding.jit import float_kernel, inline, kernel
-from common.protocol.selection import Window
-from common.schemes.conditioning import Floats
-from common.schemes.spectrum import spectral_gain
+from common.kernels.bits import WORD, Words
+from common.kernels.jit import float_kernel, inline, kernel
+from common.model.selection import Window
+from common.signal.conditioning import Floats
+from common.signal.spectrum import spectral_gain
 
 _LAGS = 32
 _BLOCK = 256

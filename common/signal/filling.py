@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.coding.jit import float_kernel
-from common.secret.framed import Doubles, Flags, Framed
-from common.secret.shape import Shape
+from common.kernels.jit import float_kernel
+from common.signal.framed import Doubles, Flags, Framed
+from common.signal.shape import Shape
 
 _SIGNIFICANT = 6.0  # standard errors
 _PLAIN = 2.2  # times what chance gives; an ADC's widest code, or rounding towards zero, stays below it

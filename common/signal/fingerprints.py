@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from common.coding.jit import kernel
-from common.protocol.selection import Positions, Selection
+from common.kernels.jit import kernel
+from common.model.selection import Positions, Selection
 
 Marks = NDArray[np.int64]
 Words = NDArray[np.uint64]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from common.protocol.selection import Selection
+from common.model.selection import Selection
 
 Doubles = NDArray[np.float64]
 Flags = NDArray[np.bool_]

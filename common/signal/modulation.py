@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from common.schemes.conditioning import Scaling
-from common.schemes.entropy import excess_entropy
-from common.secret.framed import Doubles, Framed
-from common.secret.shape import Shape, standardised
+from common.signal.conditioning import Scaling
+from common.signal.entropy import excess_entropy
+from common.signal.framed import Doubles, Framed
+from common.signal.shape import Shape, standardised
 
 _PROBE = 1 << 18  # symbols
 _PERIOD, _BINS = 8, 512  # the histogram wraps after so many deviations

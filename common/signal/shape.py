@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from common.coding.jit import float_kernel
-from common.secret.calm import GLITCH, block_powers
-from common.secret.framed import Chunk, Doubles, Framed
+from common.kernels.jit import float_kernel
+from common.signal.calm import GLITCH, block_powers
+from common.signal.framed import Chunk, Doubles, Framed
 
 _PROBE = 1 << 19  # samples of each quadrature
 

@@ -7,10 +7,10 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from common.coding import bits
-from common.coding.bits import WORD, Words
-from common.protocol.selection import parity_counts
-from common.schemes.conditioning import Floats
+from common.kernels import bits
+from common.kernels.bits import WORD, Words
+from common.model.selection import parity_counts
+from common.signal.conditioning import Floats
 
 _LONGEST_SEGMENT = 1 << 16  # samples; a correlation fades from view as its lag nears this
 _FEWEST_SEGMENTS = 8

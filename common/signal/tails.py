@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.protocol.selection import Selection
-from common.secret.framed import Chunk, Doubles, Flags, Framed
-from common.secret.shape import Shape
+from common.model.selection import Selection
+from common.signal.framed import Chunk, Doubles, Flags, Framed
+from common.signal.shape import Shape
 
 _BY_CHANCE = 25  # samples at the edge of a whole tail; more come once in 10^5 batches, and cost next to nothing
 _BEHIND_RAIL = 1.9  # samples near a rail for each one on it, if the tail was whole: e - 1, with room

@@ -9,8 +9,8 @@ import httpx
 import numpy as np
 from numpy.typing import NDArray
 
-from common.errors import ServiceError
-from common.protocol.report import Report
+from common.model.errors import ServiceError
+from common.model.report import Report
 from cvrecon._client import calls
 from cvrecon._client.bodies import Source
 from cvrecon._client.connection import Connection, Retries

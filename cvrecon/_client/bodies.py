@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from common.errors import InputError
+from common.model.errors import InputError
 from common.samples import as_samples
 from common.samples.sigmf import pair_as_archive
 

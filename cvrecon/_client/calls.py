@@ -12,11 +12,11 @@ import httpx
 import numpy as np
 from numpy.typing import NDArray
 
-from common.errors import InputError, ReconciliationFailed, ServiceError
-from common.node.wire import BATCH_ID_PATTERN
-from common.protocol.report import Report
+from common.model.calibration import CalibrationSource, calibration_query
+from common.model.errors import InputError, ReconciliationFailed, ServiceError
+from common.model.report import Report
+from common.node.link.messages import BATCH_ID_PATTERN
 from common.samples.exclusions import IndexSource, read_indices
-from common.secret.calibration import CalibrationSource, calibration_query
 from cvrecon._client.bodies import Body, Source, array_body, samples_body
 
 Part = Literal["key", "kept", "secret"]

@@ -8,9 +8,9 @@ from typing import Any, Self
 
 import httpx
 
-from common.errors import InputError, ServiceError
-from common.node.settings import load_settings, node_url
-from common.text import decode_text
+from common.model.errors import InputError, ServiceError
+from common.model.text import decode_text
+from common.node.site.settings import load_settings, node_url
 
 FilePath = str | os.PathLike[str]
 

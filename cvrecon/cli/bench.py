@@ -6,7 +6,7 @@ from typing import Annotated, Any, get_args
 
 import typer
 
-from common.protocol.options import ProfileName, parse_options
+from common.model.options import ProfileName, parse_options
 from cvrecon.cli import options
 from cvrecon.cli.display import compile_notice, percent, say, table
 
@@ -49,7 +49,7 @@ def _measure(profile: str, snr: float, samples: int, seed: int, hint: bool, work
     """Time one batch. A run that had to compile or load a kernel is done again."""
     from numba.core import event
 
-    from common.errors import ReconciliationFailed
+    from common.model.errors import ReconciliationFailed
     from cvrecon._local import reconcile
     from cvrecon.simulation import simulate
 

@@ -14,7 +14,7 @@ DEFAULT_CREDENTIAL = Path("cluster.pem")
 
 def credential(file: Annotated[Path, typer.Argument(metavar="FILE")] = DEFAULT_CREDENTIAL) -> None:
     """Write the secret that admits Bob's node, the scheduler and the workers to one cluster."""
-    from bob_service.cluster.access import write_credential
+    from bob_service.node.cluster.access import write_credential
 
     write_credential(file)
     typer.echo(f"Wrote {file}. Bob's node looks for cluster.pem beside its config; keep every copy inside his site.")
@@ -22,14 +22,14 @@ def credential(file: Annotated[Path, typer.Argument(metavar="FILE")] = DEFAULT_C
 
 def scheduler(address: Address, credential: Credential = DEFAULT_CREDENTIAL) -> None:
     """Run a Dask scheduler with TLS and no dashboard."""
-    from bob_service.cluster.members import run_scheduler
+    from bob_service.node.cluster.members import run_scheduler
 
     run_scheduler(address, credential)
 
 
 def worker(address: Address, credential: Credential = DEFAULT_CREDENTIAL, workers: options.Workers = None) -> None:
     """Decode frames for Bob. A worker holds raw key material, so it belongs inside his site."""
-    from bob_service.cluster.members import run_worker
+    from bob_service.node.cluster.members import run_worker
     from cvrecon._local import count_workers
 
     run_worker(address, credential, count_workers(workers))

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from common.errors import InputError, ReconciliationFailed
-from common.protocol.options import BatchOptions, parse_options
-from common.protocol.report import Report
-from common.secret.calibration import Calibration, parse_calibration
+from common.model.calibration import Calibration, parse_calibration
+from common.model.errors import InputError, ReconciliationFailed
+from common.model.options import BatchOptions, parse_options
+from common.model.report import Report
 from cvrecon.cli import options
 from cvrecon.cli.display import compile_notice, conclude, frame_progress, say
 from cvrecon.cli.folders import check_results, save_results, scratch_folder

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 import typer
 from typer import Option
 
-from common.errors import InputError
+from common.model.errors import InputError
 
 
 def design(

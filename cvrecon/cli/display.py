@@ -5,8 +5,8 @@ import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 
-from common.errors import ReconciliationFailed
-from common.protocol.report import Report
+from common.model.errors import ReconciliationFailed
+from common.model.report import Report
 
 Watcher = Callable[[Report], None]
 

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from common.errors import InputError
-from common.schemes.intervals import LABELLINGS, interval_labels
+from common.model.errors import InputError
+from common.schemes.paper.intervals import LABELLINGS, interval_labels
 from cvrecon.cli.display import percent, say, table
 from cvrecon.cli.paper import AsJson, Blocks, Seed, counted_steps
 from cvrecon.lab.published import BICM_RATE, EXAMPLE, ROWS, SEC_INTERVALS
@@ -92,7 +92,7 @@ def exit_curves(
     """Print the transfer curves of a demapper, over all its levels, and of a real code."""
     import numpy as np
 
-    from common.schemes.paper_rows import FRAME_SAMPLES
+    from common.schemes.paper.rows import FRAME_SAMPLES
     from cvrecon.lab.bicm import gaussian_code
     from cvrecon.lab.blocks import draw_block
     from cvrecon.lab.exit_charts import bicm_demapper_curve, code_curve
@@ -133,7 +133,7 @@ def degrees(
 
 
 def paper_codes(out: Annotated[Path, typer.Option(metavar="FILE", help="The JSON file to write.")]) -> None:
-    """Design the quantizers and degree distributions of the paper's profile: common/schemes/paper_rows.json."""
+    """Design the quantizers and degree distributions of the paper's profile: common/schemes/paper/rows.json."""
     from cvrecon.lab.paper_codes import design_row
 
     if out.is_dir() or not out.parent.is_dir():

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from common.errors import InputError
+from common.model.errors import InputError
 from cvrecon.cli.options import sample_count
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")]

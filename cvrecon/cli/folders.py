@@ -9,9 +9,9 @@ from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from common.errors import InputError
-from common.protocol.report import Report
-from common.uncached import Writer
+from common.model.errors import InputError
+from common.model.report import Report
+from common.node.store.uncached import Writer
 from cvrecon.cli.display import say
 
 REPORT_NAME = "report.json"

@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from common.errors import InputError
-from common.secret.calibration import Detection, Direction
-from common.secret.link import Link
+from common.model.calibration import Detection, Direction
+from common.model.errors import InputError
+from common.secret.optics import Link
 from cvrecon.cli.display import say, table
 from cvrecon.cli.options import sample_count
 

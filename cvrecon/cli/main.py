@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import cvrecon
-from common.errors import CvreconError, ReconciliationFailed
+from common.model.errors import CvreconError, ReconciliationFailed
 from cvrecon.cli.process import suit_process_to_arrays
 
 # The words of a command -> ("module:function" under cvrecon.cli, its line in --help).

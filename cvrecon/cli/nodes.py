@@ -25,7 +25,7 @@ def init(
     """Create the settings, certificates and tokens of the two sites."""
     import shlex
 
-    from common.node.sites import ROLES, init_sites
+    from common.node.site.setup import ROLES, init_sites
 
     init_sites(folder, alice_url, bob_url, alice_etsi_url, bob_etsi_url)
     typer.echo(f"Wrote {folder}. Take each site's folder to its machine, and start its node:")
@@ -39,7 +39,7 @@ def renew(
     only: Annotated[list[Credential] | None, typer.Option(help="Renew just this; may be repeated.")] = None,
 ) -> None:
     """Replace certificates and tokens. State is kept, and running nodes take up the new files."""
-    from common.node import sites
+    from common.node.site import setup as sites
 
     renewals = {
         Credential.CERTIFICATES: sites.renew_certificates,
@@ -56,8 +56,8 @@ def renew(
 
 def alice(config: ConfigOption) -> None:
     """Run Alice's node: her samples become the key, and she publishes syndromes."""
-    from alice_service.app import run
-    from common.node.settings import load_settings
+    from alice_service.node.app import run
+    from common.node.site.settings import load_settings
 
     run(load_settings(config))
 
@@ -69,7 +69,7 @@ def bob(
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Decode on this Dask cluster.")] = None,
 ) -> None:
     """Run Bob's node: he dials Alice and decodes."""
-    from bob_service.app import run
-    from common.node.settings import load_settings
+    from bob_service.node.app import run
+    from common.node.site.settings import load_settings
 
     run(load_settings(config, peer_url=peer_url, workers=workers, scheduler=scheduler))

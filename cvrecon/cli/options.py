@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from common.protocol.options import Delivery, ProfileName
+from common.model.options import Delivery, ProfileName
 
 
 def sample_count(explanation: str) -> Any:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from common.errors import InputError
+from common.model.errors import InputError
 from cvrecon.cli.display import say
 
 if TYPE_CHECKING:

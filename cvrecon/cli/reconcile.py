@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from common.protocol.options import parse_options
-from common.secret.calibration import parse_calibration
-from common.uncached import Writer, uncached
+from common.model.calibration import parse_calibration
+from common.model.options import parse_options
+from common.node.store.uncached import Writer, uncached
 from cvrecon.cli import options
 from cvrecon.cli.display import compile_notice, conclude, frame_progress
 from cvrecon.cli.folders import check_results, save_results, scratch_folder
@@ -35,8 +35,8 @@ def reconcile(
 
     Exit status: 0 a verified key came out; 1 no key, and the report says why; 2 bad usage or input.
     """
-    from alice_service.end import AliceEnd
-    from bob_service.end import BobEnd
+    from alice_service.protocol.end import AliceEnd
+    from bob_service.protocol.end import BobEnd
     from cvrecon._local import count_workers, pair_batches, run_ends
     from cvrecon._spool import SpoolJournal
 

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from common.errors import InputError, ServiceError
-from common.protocol.options import parse_options
-from common.protocol.report import Report
-from common.secret.calibration import calibration_query
-from common.uncached import Writer
+from common.model.calibration import calibration_query
+from common.model.errors import InputError, ServiceError
+from common.model.options import parse_options
+from common.model.report import Report
+from common.node.store.uncached import Writer
 from cvrecon.cli import options
 from cvrecon.cli.display import Watcher, conclude, frame_progress, say
 from cvrecon.cli.folders import check_results, save_results
@@ -49,7 +49,7 @@ def submit(
 
     The same command again is safe: it takes up the batch where it stands.
     """
-    from common.node.settings import load_settings
+    from common.node.site.settings import load_settings
     from cvrecon._client import Client
     from cvrecon._client.calls import check_id
 

@@ -5,13 +5,13 @@ from functools import cache
 
 import numpy as np
 
-from common.coding.bits import unpack
 from common.coding.irregular import irregular_code
 from common.coding.ldpc import Code
-from common.schemes.intervals import interval_labels
-from common.schemes.iterative import Patience, Stage
-from common.schemes.paper_rows import FRAME_SAMPLES
-from common.schemes.soft_demapper import SoftDemapper
+from common.kernels.bits import unpack
+from common.schemes.paper.intervals import interval_labels
+from common.schemes.paper.iterative import Patience, Stage
+from common.schemes.paper.rows import FRAME_SAMPLES
+from common.schemes.paper.soft_demapper import SoftDemapper
 from cvrecon.lab.blocks import Block, Llrs, draw_block, measured_information, syndrome_of
 from cvrecon.lab.degrees import design_ensemble
 from cvrecon.lab.density import check_rate, gaussian_channel

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from common.coding.bits import Words, pack
 from common.coding.ldpc import Code
-from common.schemes.intervals import IntervalQuantizer
-from common.schemes.soft_demapper import SoftDemapper
+from common.kernels.bits import Words, pack
+from common.schemes.paper.intervals import IntervalQuantizer
+from common.schemes.paper.soft_demapper import SoftDemapper
 from cvrecon.lab.information import Floats, check_snr
 
 Bits = NDArray[np.uint8]

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from common.coding.jit import kernel
+from common.kernels.jit import kernel
 from cvrecon.lab.blocks import Bits
 
 _PASSES = 14  # each late pass costs a few bits, and finds a last pair of errors at least half the time

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linprog, minimize_scalar
 
-from common.errors import InputError
-from common.schemes.intervals import IntervalQuantizer
+from common.model.errors import InputError
+from common.schemes.paper.intervals import IntervalQuantizer
 from cvrecon.lab.density import (
     CERTAIN,
     ENTROPIES,

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from common.coding.jit import float_kernel
-from common.errors import InputError
-from common.schemes.intervals import IntervalQuantizer, interval_labels
+from common.kernels.jit import float_kernel
+from common.model.errors import InputError
+from common.schemes.paper.intervals import IntervalQuantizer, interval_labels
 from cvrecon.lab.information import Floats, bit_distribution, joint_distribution
 
 STEP, POINTS = 0.125, 128

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from common.coding.ldpc import Code
-from common.schemes.intervals import interval_labels
-from common.schemes.iterative import LevelPair, Patience, Stage
-from common.schemes.paper_rows import DISCLOSED_LEVELS, FRAME_SAMPLES, Row
+from common.schemes.paper.intervals import interval_labels
+from common.schemes.paper.iterative import LevelPair, Patience, Stage
+from common.schemes.paper.rows import DISCLOSED_LEVELS, FRAME_SAMPLES, Row
 from cvrecon.lab.bicm import demap_all
 from cvrecon.lab.blocks import Bits, Block, Llrs, draw_block, measured_information, syndrome_of
 from cvrecon.lab.density import gaussian_deviation

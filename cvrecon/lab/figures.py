@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from common.schemes.intervals import interval_labels
-from common.schemes.paper_rows import DISCLOSED_LEVELS, FRAME_SAMPLES, paper_rows
+from common.schemes.paper.intervals import interval_labels
+from common.schemes.paper.rows import DISCLOSED_LEVELS, FRAME_SAMPLES, paper_rows
 from cvrecon.lab import exit_charts
 from cvrecon.lab.bicm import decode_block, gaussian_code
 from cvrecon.lab.blocks import draw_block

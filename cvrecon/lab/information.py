@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import entr, ndtr
 
-from common.errors import InputError
-from common.schemes.intervals import IntervalQuantizer, interval_labels
+from common.model.errors import InputError
+from common.schemes.paper.intervals import IntervalQuantizer, interval_labels
 
 Floats = NDArray[np.float64]
 MIN_SNR, MAX_SNR = 1e-3, 1e4

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from common.errors import InputError
-from common.secret.calibration import Calibration
-from common.secret.link import Devices, Link, fibre_transmittance
+from common.model.calibration import Calibration
+from common.model.errors import InputError
+from common.secret.optics import Devices, Link, fibre_transmittance
 from common.secret.rate import KeyRate, key_rate
 from cvrecon.simulation import Pair, simulate
 

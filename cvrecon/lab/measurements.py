@@ -5,8 +5,8 @@ from dataclasses import asdict
 from typing import Any
 
 import cvrecon
-from common.protocol.batch import MIN_SAMPLES
-from common.schemes.paper_rows import FRAME_SAMPLES
+from common.model.batch import MIN_SAMPLES
+from common.schemes.paper.rows import FRAME_SAMPLES
 from cvrecon.lab.bicm import simulate_bicm
 from cvrecon.lab.information import analyse
 from cvrecon.lab.progress import Progress

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from common.schemes.intervals import IntervalQuantizer
-from common.schemes.paper_rows import DISCLOSED_LEVELS
+from common.schemes.paper.intervals import IntervalQuantizer
+from common.schemes.paper.rows import DISCLOSED_LEVELS
 from cvrecon.lab.degrees import design_ensemble
 from cvrecon.lab.density import feedback_from_above, gaussian_channel, information, level_channel, primed_channel
 from cvrecon.lab.information import Floats, analyse
@@ -32,7 +32,7 @@ def profile_quantizer(row: PublishedRow) -> IntervalQuantizer:
 
 
 def design_row(row: PublishedRow) -> dict[str, Any]:
-    """One entry of common/schemes/paper_rows.json. Both codes are designed on their level's true channel."""
+    """One entry of common/schemes/paper/rows.json. Both codes are designed on their level's true channel."""
     quantizer, level = profile_quantizer(row), DISCLOSED_LEVELS
     high_rate = row.practical_rates[level + 1]
 

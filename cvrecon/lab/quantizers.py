@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import ndtri
 
-from common.schemes.intervals import IntervalQuantizer, check_intervals, interval_labels, level_count
+from common.schemes.paper.intervals import IntervalQuantizer, check_intervals, interval_labels, level_count
 from cvrecon.lab.information import Floats, binary_entropy, check_snr, entropy_of, joint_distribution, mean_grid
 
 # From the joint distribution to a figure in bits, and its derivative by each entry.

@@ -8,12 +8,12 @@ from functools import cache
 import numpy as np
 
 from common.coding import bch
-from common.coding.bits import WORD, pack, unpack
 from common.coding.irregular import irregular_code
 from common.coding.ldpc import Code
-from common.schemes.intervals import interval_labels
-from common.schemes.iterative import Patience, Stage
-from common.schemes.paper_rows import FRAME_SAMPLES
+from common.kernels.bits import WORD, pack, unpack
+from common.schemes.paper.intervals import interval_labels
+from common.schemes.paper.iterative import Patience, Stage
+from common.schemes.paper.rows import FRAME_SAMPLES
 from cvrecon.lab.blocks import NO_WORDS, Bits, Block, draw_block, syndrome_of
 from cvrecon.lab.cascade import cascade
 from cvrecon.lab.degrees import design_ensemble

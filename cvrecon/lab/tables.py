@@ -3,7 +3,7 @@
 from typing import Any
 
 from common.coding import block_bch
-from common.schemes.paper_rows import DISCLOSED_LEVELS
+from common.schemes.paper.rows import DISCLOSED_LEVELS
 from cvrecon.lab.information import analyse
 from cvrecon.lab.published import EXAMPLE, ROWS, SEC_INTERVALS, PublishedRow
 from cvrecon.lab.quantizers import best_quantizer, best_sec_quantizer

@@ -7,10 +7,10 @@ import sys
 import numpy as np
 import pytest
 
-from common.coding import bits
 from common.coding.catalogue import choose_code, families
 from common.coding.decoder import Decoder, to_steps
 from common.coding.ldpc import Code
+from common.kernels import bits
 from cvrecon.lab.design.channels import Channel
 
 BY_NAME = {family.name: family for family in families()}

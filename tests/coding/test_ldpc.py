@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from common.coding import bits
 from common.coding.catalogue import choose_code
 from common.coding.decoder import EXACT, Decoder, to_steps
 from common.coding.layered import STEPS_PER_NAT
 from common.coding.ldpc import Code
 from common.coding.protograph import Protograph
+from common.kernels import bits
 from common.protocol.frames import Ask
 
 TALL = Protograph.from_text(

@@ -9,8 +9,8 @@ import distributed
 import pytest
 
 import cvrecon
-from bob_service.cluster import tasks
-from bob_service.cluster.access import scheduler_address, security_for, write_credential
+from bob_service.node.cluster import tasks
+from bob_service.node.cluster.access import scheduler_address, security_for, write_credential
 from tests.services.harness import ROOT, LocalPair, free_ports, gaussian_pair, until
 
 FRAME = 1 << 21

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from common.coding.irregular import irregular_code
-from common.schemes.intervals import interval_labels
-from common.schemes.paper_rows import paper_rows
+from common.schemes.paper.intervals import interval_labels
+from common.schemes.paper.rows import paper_rows
 from cvrecon.lab import density
 from cvrecon.lab.blocks import draw_block
 from cvrecon.lab.degrees import design_ensemble

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from common.schemes.paper_rows import paper_rows
+from common.schemes.paper.rows import paper_rows
 from cvrecon.lab import exit_charts
 from cvrecon.lab.bicm import simulate_bicm
 from cvrecon.lab.blocks import measured_information

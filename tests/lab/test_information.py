@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from common.errors import InputError
-from common.schemes.intervals import LABELLINGS, IntervalQuantizer, interval_labels
+from common.model.errors import InputError
+from common.schemes.paper.intervals import LABELLINGS, IntervalQuantizer, interval_labels
 from cvrecon.lab.blocks import draw_block, measured_information
 from cvrecon.lab.information import analyse, capacity
 from cvrecon.lab.quantizers import best_quantizer, best_sec_quantizer

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from common.coding import bits, block_bch
-from common.schemes.paper_rows import FRAME_SAMPLES, paper_rows
+from common.coding import block_bch
+from common.kernels import bits
+from common.schemes.paper.rows import FRAME_SAMPLES, paper_rows
 from cvrecon.lab.information import analyse
 from cvrecon.lab.paper_codes import design_row
 from cvrecon.lab.published import ROWS

@@ -6,8 +6,8 @@ from scipy.integrate import quad
 from scipy.special import expit
 from scipy.stats import norm
 
-from common.schemes.intervals import LABELLINGS, IntervalQuantizer, interval_labels
-from common.schemes.soft_demapper import MAX_LLR, SoftDemapper, certain
+from common.schemes.paper.intervals import LABELLINGS, IntervalQuantizer, interval_labels
+from common.schemes.paper.soft_demapper import MAX_LLR, SoftDemapper, certain
 
 QUANTIZER = IntervalQuantizer((0.3, 0.7, 1.0, 1.6, 2.2))
 SNR = 3

@@ -7,11 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from alice_service.end import AliceEnd
-from bob_service.end import BobEnd
-from common.protocol.batch import Batch
+from alice_service.protocol.end import AliceEnd
+from bob_service.protocol.end import BobEnd
+from common.model.batch import Batch
+from common.model.options import BatchOptions
 from common.protocol.journal import MemoryJournal
-from common.protocol.options import BatchOptions
 
 
 class KeepingJournal(MemoryJournal):

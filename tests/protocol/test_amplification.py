@@ -10,12 +10,12 @@ from galois import GF2
 from randextract import ToeplitzHashing
 from scipy.signal import lfilter
 
-from common.errors import ProtocolError
+from common.model.calibration import Calibration
+from common.model.errors import ProtocolError
 from common.protocol.amplification import Step
 from common.protocol.ending import Counts
 from common.protocol.wire import Kind, Request
-from common.secret.calibration import Calibration
-from common.secret.link import Devices
+from common.secret.optics import Devices
 
 SAMPLES = 200_000
 DEVICES = {"va": 10, "eta": 0.8, "electronic_noise": 0.05}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from ends import Link, gaussian_pair
 
-from common.secret.calibration import Calibration
+from common.model.calibration import Calibration
 
 COUNT = 100_000
 X, NOISY = gaussian_pair(1, COUNT)

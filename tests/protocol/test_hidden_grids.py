@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from ends import Link, gaussian_pair, seeded_bytes
 
-from alice_service.source import Source
-from common.protocol.selection import Selection
-from common.schemes import multidimensional
+from alice_service.protocol.source import Source
+from common.model.selection import Selection
+from common.schemes.multidimensional import scheme as multidimensional
 
 COUNT = 100_000
 X, NOISY = gaussian_pair(1, COUNT)

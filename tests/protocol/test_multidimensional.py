@@ -8,10 +8,11 @@ from ends import Link, gaussian_pair, seeded_bytes
 from scipy import stats
 from scipy.signal import lfilter
 
-from alice_service.source import Source
-from common.coding import bits
-from common.protocol.selection import Selection
-from common.schemes import multidimensional, rotation
+from alice_service.protocol.source import Source
+from common.kernels import bits
+from common.model.selection import Selection
+from common.schemes.multidimensional import rotation
+from common.schemes.multidimensional import scheme as multidimensional
 
 COUNT = 80_000
 X = gaussian_pair(1, COUNT)[0]

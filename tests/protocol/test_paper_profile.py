@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from ends import Link, gaussian_pair
 
-from alice_service.end import published_levels
-from common.errors import ProtocolError
+from alice_service.protocol.end import published_levels
+from common.model.errors import ProtocolError
 from common.protocol.frames import named_code
 from common.protocol.wire import Kind, Request
-from common.schemes.paper import decode_row, decode_scaling
-from common.schemes.paper_rows import code_name, paper_rows
+from common.schemes.paper.rows import code_name, paper_rows
+from common.schemes.paper.scheme import decode_row, decode_scaling
 
 
 def paper_link(snr, samples):

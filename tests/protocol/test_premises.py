@@ -8,12 +8,12 @@ import pytest
 from ends import Link
 from scipy.signal import lfilter
 
-from common.errors import ProtocolError
+from common.model.calibration import Calibration
+from common.model.errors import ProtocolError
+from common.model.options import BatchOptions
 from common.protocol.amplification import Step
-from common.protocol.options import BatchOptions
 from common.protocol.preamble import Terms
 from common.protocol.wire import Kind, Request, split_reply
-from common.secret.calibration import Calibration
 from tests.claim import oracle
 
 COUNT = 1 << 18

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from ends import Link, gaussian_pair
 
-from alice_service.end import published_levels
-from common.errors import ProtocolError
+from alice_service.protocol.end import published_levels
+from common.model.errors import ProtocolError
 from common.protocol.ending import Counts
 from common.protocol.frames import Ask, Begin, Close, Want, encode_asks
 from common.protocol.wire import Answer, Kind, Request

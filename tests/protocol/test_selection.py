@@ -5,8 +5,8 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from common.coding import bits
-from common.protocol.selection import Selection
+from common.kernels import bits
+from common.model.selection import Selection
 
 
 @pytest.mark.parametrize("size", [1, 31, 32, 33, 640, 1001])

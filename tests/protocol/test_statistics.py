@@ -5,8 +5,8 @@ import pytest
 from ends import Link, gaussian_pair
 from scipy.signal import lfilter
 
-from common.protocol.selection import Selection
-from common.schemes.entropy import excess_entropy
+from common.model.selection import Selection
+from common.signal.entropy import excess_entropy
 
 COUNT = 200_000
 AT = np.arange(COUNT)

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import cvrecon
-from common.secret.calibration import calibration_query, parse_calibration
-from common.secret.link import Devices
+from common.model.calibration import calibration_query, parse_calibration
+from common.secret.optics import Devices
 from cvrecon.lab.links import simulate_link
 
 KEYS = {"va": 10, "shot_noise": [0.999, 1.001], "eta": 0.9, "electronic_noise": 0.05, "detection": "homodyne"}

@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 import numpy as np
 import pytest
 
-from common.node.sites import init_sites
+from common.node.site.setup import init_sites
 from cvrecon import AsyncClient, Client, InputError, ReconciliationFailed, ServiceError
 from cvrecon._loopback import free_ports, loopback_nodes
 from cvrecon.simulation import simulate

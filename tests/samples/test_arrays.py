@@ -5,7 +5,7 @@ import struct
 import numpy as np
 import pytest
 
-from common.errors import InputError
+from common.model.errors import InputError
 from common.samples import Samples, as_samples, check_batch, fingerprint_chunks, open_samples, spool
 
 VALUES = np.random.default_rng(1).integers(0, 100, 24)

@@ -17,7 +17,7 @@ import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from common.errors import InputError
+from common.model.errors import InputError
 from common.samples import hdf5, limits, open_samples, read_samples, reader, sigmf, spool
 
 VALUES = np.random.default_rng(3).integers(0, 100, 40)

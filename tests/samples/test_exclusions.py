@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from common.errors import InputError
+from common.model.errors import InputError
 from common.samples import as_samples
 from common.samples.exclusions import exclusion_mask
 

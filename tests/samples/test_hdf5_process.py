@@ -5,7 +5,7 @@ import h5py
 import numpy as np
 import pytest
 
-from common.errors import InputError
+from common.model.errors import InputError
 from common.samples import open_samples, read_samples
 
 VALUES = np.random.default_rng(8).integers(-100, 100, 300_000)

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from common.errors import InputError
+from common.model.errors import InputError
 from common.samples import open_samples, read_samples
 from common.samples.text import source
 

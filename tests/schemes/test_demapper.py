@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
-from bob_service import demapper
-from bob_service.noise import Noise
+from bob_service.channel.noise import Noise
+from bob_service.schemes import demapper
 from common.coding.layered import STEPS_PER_NAT
-from common.protocol.selection import Selection
+from common.model.selection import Selection
 from common.schemes.planes import planes_of, symbols_of
 
 

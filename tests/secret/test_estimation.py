@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from common.errors import InputError
-from common.secret.calibration import Calibration
+from common.model.calibration import Calibration
+from common.model.errors import InputError
 from common.secret.estimation import Moments, bound_channel
-from common.secret.link import Devices
+from common.secret.optics import Devices
 from common.secret.statements import Findings
 from common.secret.tangent import Reception, Tangent, deviations, upper_bound
 from tests.claim import oracle

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from common.node.history import History, pairs_to_keep
-from common.node.ledger import Entry, Ledger
+from common.model.selection import Selection
+from common.node.store.history import History, pairs_to_keep
+from common.node.store.ledger import Entry, Ledger
 from common.protocol.preamble import Pairs
-from common.protocol.selection import Selection
 
 READINGS = {
     "floats": lambda x: x.astype("f4"),

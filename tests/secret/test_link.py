@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from common.secret.link import Link
+from common.secret.optics import Link
 
 PUBLISHED = [
     (4, 0.1, 0.02, 0.6, 0.05, 0.95, "homodyne", 0.0190701),

@@ -4,7 +4,7 @@ from uuid import UUID, uuid4
 
 import pytest
 
-from common.etsi.pool import KeyNotFound, KeyPool, PoolExhausted
+from common.node.store.pool import KeyNotFound, KeyPool, PoolExhausted
 
 SECRET = random.Random(1).randbytes(16 + 2 * 100 * 32)
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from common.protocol.selection import Selection
-from common.secret.repeats import repeated_share
+from common.model.selection import Selection
+from common.signal.repeats import repeated_share
 
 COUNT = 600_000
 X = np.random.default_rng(1).standard_normal(COUNT)

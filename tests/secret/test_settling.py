@@ -2,11 +2,11 @@
 
 import pytest
 
-from common.node.ledger import Entry
-from common.node.secrets import Secrets
-from common.node.settings import Settings
-from common.node.store import Store
-from common.protocol.report import Report
+from common.model.report import Report
+from common.node.site.settings import Settings
+from common.node.store.folder import Store
+from common.node.store.ledger import Entry
+from common.node.store.secrets import Secrets
 
 
 @pytest.mark.parametrize(("state", "keys"), [("done", 2), ("failed", 0)])

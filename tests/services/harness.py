@@ -16,7 +16,7 @@ import httpx
 import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
-from common.node.sites import init_sites
+from common.node.site.setup import init_sites
 
 ROOT = Path(__file__).parents[2]
 PATIENCE = 300  # seconds; the first batch may have to wait for the compiler

@@ -9,11 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from websockets.sync.client import connect
 
-from bob_service.end import BobEnd
-from common.node import wire
-from common.node.wire import Kind, Message
+from bob_service.protocol.end import BobEnd
+from common.model.batch import Batch
+from common.node.link import messages as wire
+from common.node.link.messages import Kind, Message
 from common.protocol import wire as protocol
-from common.protocol.batch import Batch
 from common.protocol.journal import MemoryJournal
 from tests.services.harness import PATIENCE
 

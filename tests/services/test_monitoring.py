@@ -10,7 +10,7 @@ import time
 import pytest
 
 from common.node.logs import _Formatter
-from common.node.settings import Settings
+from common.node.site.settings import Settings
 from tests.services.harness import new_id
 
 

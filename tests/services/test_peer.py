@@ -8,8 +8,8 @@ import struct
 import pytest
 from websockets.exceptions import ConnectionClosed
 
-from common.node import wire
-from common.node.wire import Kind, Message
+from common.node.link import messages as wire
+from common.node.link.messages import Kind, Message
 from common.protocol.frames import Ask, Want, encode_asks
 from common.protocol.version import PROTOCOL_VERSION, code_digest
 from common.protocol.wire import Answer, Request, split_reply

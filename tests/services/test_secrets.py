@@ -9,7 +9,7 @@ import httpx
 import pytest
 from etsi_qkd_014_client import QKD014Client
 
-from common.node.journal import SqliteJournal
+from common.node.store.journal import SqliteJournal
 from tests.services.harness import LocalPair, gaussian_pair
 
 OTHER = {"alice": "bob", "bob": "alice"}

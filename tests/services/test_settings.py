@@ -5,9 +5,9 @@ import shutil
 
 import pytest
 
-from common.errors import InputError
-from common.node.settings import load_settings
-from common.node.sites import init_sites
+from common.model.errors import InputError
+from common.node.site.settings import load_settings
+from common.node.site.setup import init_sites
 
 
 @pytest.fixture

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from common.node.ledger import FORMAT_VERSION, Ledger
-from common.secret.calibration import Calibration
+from common.model.calibration import Calibration
+from common.node.store.ledger import FORMAT_VERSION, Ledger
 from tests.services.harness import LocalPair, gaussian_pair
 
 FOR_EVER = {"key_retention_seconds": 1e12, "twin_timeout_seconds": 1e12}

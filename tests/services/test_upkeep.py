@@ -11,7 +11,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
-from common.node.sites import init_sites
+from common.node.site.setup import init_sites
 from tests.services.harness import ROOT, Site, gaussian_pair, until
 
 

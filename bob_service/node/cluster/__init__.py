@@ -2,7 +2,7 @@
 
 import importlib.util
 
-from common.errors import InputError
+from common.model.errors import InputError
 
 if importlib.util.find_spec("distributed") is None:
     raise InputError('a cluster needs Dask: in the checkout, run pip install ".[cluster]"', "missing_extra")

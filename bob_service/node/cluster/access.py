@@ -6,9 +6,9 @@ from urllib.parse import urlsplit
 
 from distributed.security import Security
 
-from common.errors import InputError
-from common.node.certificates import new_authority
-from common.node.files import create_private
+from common.model.errors import InputError
+from common.node.site.certificates import new_authority
+from common.node.site.files import create_private
 
 DEFAULT_PORT = 8786
 

@@ -13,9 +13,9 @@ from typing import Any
 
 import distributed
 
-from bob_service.cluster import tasks
-from bob_service.cluster.access import scheduler_address, security_for
-from bob_service.frame import advance
+from bob_service.node.cluster import tasks
+from bob_service.node.cluster.access import scheduler_address, security_for
+from bob_service.schemes.strategy import advance
 from common.node.logs import log
 
 _PAUSE_SECONDS = 1.0

@@ -11,8 +11,8 @@ from urllib.parse import urlsplit
 import dask.config
 import distributed
 
-from bob_service.cluster.access import scheduler_address, security_for
-from common.errors import InputError
+from bob_service.node.cluster.access import scheduler_address, security_for
+from common.model.errors import InputError
 
 _CONFIG = {
     "distributed.scheduler.worker-ttl": "30s",  # a silent worker's frames go to another after this

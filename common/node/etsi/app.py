@@ -15,9 +15,9 @@ from pydantic import BaseModel, Field, ValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from common.etsi.pool import Key, KeyNotFound, KeyPool, PoolExhausted
 from common.node.logs import log
-from common.node.settings import Settings
+from common.node.site.settings import Settings
+from common.node.store.pool import Key, KeyNotFound, KeyPool, PoolExhausted
 
 CLIENT_NAME = "cvrecon.client_name"  # where the server puts the common name of the client's certificate
 KEY_BITS = 256

@@ -10,10 +10,10 @@ from typing import Any
 import uvicorn
 from starlette.types import Receive, Scope, Send
 
-from common.errors import InputError
-from common.etsi.app import CLIENT_NAME, create_etsi_app
+from common.model.errors import InputError
+from common.node.etsi.app import CLIENT_NAME, create_etsi_app
 from common.node.node import Node
-from common.node.tls import follow_renewals, server_context
+from common.node.site.tls import follow_renewals, server_context
 
 _CATCH_UP_SECONDS = 3
 

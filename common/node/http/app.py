@@ -4,10 +4,10 @@ from typing import Any
 
 from fastapi import APIRouter, FastAPI
 
-from common.node.auth import Gate
+from common.node.http.gate import Gate
+from common.node.http.responses import answer_errors_as_json
+from common.node.http.routes import operator_routes
 from common.node.node import Node
-from common.node.responses import answer_errors_as_json
-from common.node.routes import operator_routes
 from common.node.status import StatusPage
 
 _NOTICE = {"application/json": {"schema": {"$ref": "#/components/schemas/Notice"}}}

@@ -7,11 +7,11 @@ from collections.abc import AsyncIterator
 
 from fastapi import Request
 
-from common.errors import InputError
-from common.node.files import create_private
+from common.model.errors import InputError
 from common.node.refusals import refusal
-from common.node.settings import Settings
-from common.node.store import Store
+from common.node.site.files import create_private
+from common.node.site.settings import Settings
+from common.node.store.folder import Store
 
 _BLOCK_BYTES = 1 << 20
 

@@ -8,11 +8,11 @@ from starlette.requests import HTTPConnection
 from starlette.routing import compile_path
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from common.errors import InputError
+from common.model.errors import InputError
+from common.model.text import decode_text
+from common.node.http.responses import error_response
 from common.node.refusals import refusal
-from common.node.responses import error_response
-from common.node.settings import Settings
-from common.text import decode_text
+from common.node.site.settings import Settings
 
 MIN_TOKEN_LENGTH = 16
 # Served without a token.

@@ -10,7 +10,7 @@ from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from common.errors import CvreconError, ServiceError
+from common.model.errors import CvreconError, ServiceError
 from common.node.logs import log
 from common.node.refusals import STATUS_OF, is_disk_full, refusal
 

@@ -10,14 +10,14 @@ from fastapi.responses import PlainTextResponse, StreamingResponse
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from pydantic import BaseModel, Field
 
+from common.model.report import Notice, Report, State
+from common.node.http.uploads import UploadQuery, Uploads
+from common.node.link.messages import BATCH_ID_PATTERN
 from common.node.node import KEPT_FILE, KEY_FILE, Node
 from common.node.refusals import refusal
-from common.node.secrets import SECRET_FILE
-from common.node.settings import Role
-from common.node.uploads import UploadQuery, Uploads
-from common.node.wire import BATCH_ID_PATTERN
-from common.protocol.report import Notice, Report, State
-from common.uncached import read_blocks
+from common.node.site.settings import Role
+from common.node.store.secrets import SECRET_FILE
+from common.node.store.uncached import read_blocks
 
 MAX_WAIT_SECONDS = 3600
 _BINARY = "application/octet-stream"

@@ -17,16 +17,16 @@ from fastapi import FastAPI
 from starlette.types import Message, Receive, Scope, Send
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
-from common.errors import InputError
-from common.etsi.server import start_etsi
-from common.node.auth import read_token
+from common.model.errors import InputError
+from common.node.etsi.server import start_etsi
+from common.node.http.gate import read_token
+from common.node.http.responses import error_response
+from common.node.link.messages import MAX_WIRE_BYTES
 from common.node.logs import configure_logs, log
 from common.node.node import Node
 from common.node.refusals import refusal
-from common.node.responses import error_response
-from common.node.settings import PEER_ROUTE, Role, Settings
-from common.node.tls import follow_renewals, server_context
-from common.node.wire import MAX_WIRE_BYTES
+from common.node.site.settings import PEER_ROUTE, Role, Settings
+from common.node.site.tls import follow_renewals, server_context
 
 _GRACE_SECONDS = 3  # for requests under way at a signal
 _LAST_SECONDS = 8  # after which the process ends, whatever it is doing

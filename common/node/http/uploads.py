@@ -12,19 +12,19 @@ from fastapi import Request
 from numpy.typing import NDArray
 from pydantic import Field
 
-from common.errors import InputError
-from common.node.bodies import Body
-from common.node.files import replacing, size_of
-from common.node.ledger import Entry
+from common.model.calibration import Calibration, calibration_query, parse_calibration
+from common.model.errors import InputError
+from common.model.options import BatchOptions, parse_options
+from common.model.report import Report
+from common.model.selection import Selection
+from common.node.http.bodies import Body
 from common.node.node import Node, reuse_message
 from common.node.refusals import refusal
-from common.node.store import EXCLUDED_FILE, SAMPLES_FILE
-from common.protocol.options import BatchOptions, parse_options
-from common.protocol.report import Report
-from common.protocol.selection import Selection
+from common.node.site.files import replacing, size_of
+from common.node.store.folder import EXCLUDED_FILE, SAMPLES_FILE
+from common.node.store.ledger import Entry
 from common.samples import Samples, check_batch, fingerprint_chunks, open_samples
 from common.samples.exclusions import exclusion_mask, read_indices
-from common.secret.calibration import Calibration, calibration_query, parse_calibration
 
 # Set aside for a batch's journal, key and kept samples, so that an accepted batch has room to end.
 RESULT_BYTES_PER_SAMPLE = 12

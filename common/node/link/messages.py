@@ -11,8 +11,8 @@ from enum import IntEnum
 
 from pydantic import ValidationError
 
-from common.errors import ProtocolError
-from common.protocol.report import Notice
+from common.model.errors import ProtocolError
+from common.model.report import Notice
 from common.protocol.version import MAX_MESSAGE_BYTES, PROTOCOL_VERSION, code_digest
 
 BATCH_ID_PATTERN = "^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"

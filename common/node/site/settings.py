@@ -20,9 +20,9 @@ from pydantic import (
     model_validator,
 )
 
-from common.errors import InputError
-from common.secret.calibration import Calibration
-from common.text import decode_text
+from common.model.calibration import Calibration
+from common.model.errors import InputError
+from common.model.text import decode_text
 
 ENVIRONMENT_PREFIX = "CVRECON_"
 PEER_ROUTE = "/v1/peer"

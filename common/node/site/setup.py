@@ -7,10 +7,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from common.errors import InputError
-from common.node.certificates import Identity, issue, new_authority
-from common.node.files import write_private
-from common.node.settings import Role, Settings, load_settings, node_url
+from common.model.errors import InputError
+from common.node.site.certificates import Identity, issue, new_authority
+from common.node.site.files import write_private
+from common.node.site.settings import Role, Settings, load_settings, node_url
 
 ROLES: tuple[Role, Role] = ("alice", "bob")
 # Health checks, and tunnels to the peer, reach a node by these names whatever its URL says.

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from cryptography import x509
 
-from common.errors import InputError
+from common.model.errors import InputError
 from common.node.logs import log
-from common.node.settings import Settings
+from common.node.site.settings import Settings
 
 
 def client_context(ca_file: Path) -> ssl.SSLContext:

@@ -8,8 +8,8 @@ from starlette.requests import HTTPConnection
 from starlette.responses import HTMLResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from common.node.auth import bears_token
-from common.node.settings import Settings
+from common.node.http.gate import bears_token
+from common.node.site.settings import Settings
 
 PATHS = ("/", "/status")
 

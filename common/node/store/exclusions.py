@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from common.node.files import size_of, sync
+from common.node.site.files import size_of, sync
 
 
 class WaitingLists:

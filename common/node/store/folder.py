@@ -18,13 +18,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from common.errors import InputError
-from common.node.exclusions import WaitingLists
-from common.node.files import size_of, sync
-from common.node.ledger import Entry, Ledger
+from common.model.errors import InputError
+from common.model.report import Notice, Report
 from common.node.refusals import refusal
-from common.node.settings import Settings
-from common.protocol.report import Notice, Report
+from common.node.site.files import size_of, sync
+from common.node.site.settings import Settings
+from common.node.store.exclusions import WaitingLists
+from common.node.store.ledger import Entry, Ledger
 
 SAMPLES_FILE = "samples.npy"
 EXCLUDED_FILE = "excluded.npy"

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from common.node.ledger import Entry, Ledger
+from common.model.selection import Selection
+from common.node.store.ledger import Entry, Ledger
 from common.protocol.preamble import Pairs
-from common.protocol.selection import Selection
-from common.secret.fingerprints import Turns
+from common.signal.fingerprints import Turns
 
 _SAMPLES_PER_LOADED_MARK = 2048
 _MOST_PLACES = 64  # at which one mark is compared, in a piece of the batch

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
-from common.node.files import sync
+from common.node.site.files import sync
 
 
 class SqliteJournal:

@@ -9,10 +9,10 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-from common.errors import InputError
-from common.protocol.report import Report, State
-from common.secret.calibration import Calibration
-from common.secret.fingerprints import Fingerprint
+from common.model.calibration import Calibration
+from common.model.errors import InputError
+from common.model.report import Report, State
+from common.signal.fingerprints import Fingerprint
 
 _FORMAT_1 = """
 CREATE TABLE node (role TEXT NOT NULL, digest_key BLOB NOT NULL);

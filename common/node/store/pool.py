@@ -8,10 +8,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from uuid import UUID
 
-from common.errors import CvreconError, InputError
-from common.etsi.key_ids import LABEL_KEY_BYTES, key_id, place_of, tag_of
-from common.node.files import create_private, sync
-from common.node.settings import Role
+from common.model.errors import CvreconError, InputError
+from common.node.site.files import create_private, sync
+from common.node.site.settings import Role
+from common.node.store.key_ids import LABEL_KEY_BYTES, key_id, place_of, tag_of
 
 FORMAT_VERSION = 1
 _PIECE_BYTES = 960  # four rows to a page, so that taking a key rewrites little

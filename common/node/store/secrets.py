@@ -8,13 +8,13 @@ import sqlite3
 import threading
 from pathlib import Path
 
-from common.etsi.pool import KeyPool
-from common.node.files import sync, write_private
-from common.node.journal import SqliteJournal
-from common.node.ledger import Entry
 from common.node.logs import log
-from common.node.settings import Settings
-from common.node.store import JOURNAL_FILE, Store
+from common.node.site.files import sync, write_private
+from common.node.site.settings import Settings
+from common.node.store.folder import JOURNAL_FILE, Store
+from common.node.store.journal import SqliteJournal
+from common.node.store.ledger import Entry
+from common.node.store.pool import KeyPool
 
 SECRET_FILE = "secret.bin"
 POOL_FILE = "etsi.sqlite"

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic_core import SchemaValidator, ValidationError, core_schema
 
-from common.errors import InputError
+from common.model.errors import InputError
 from common.samples.messages import ambiguous, quote, unreadable
 
 Kind = Literal["number", "damaged", "empty", "text"]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import IO
 
-from common.errors import InputError
+from common.model.errors import InputError
 from common.samples.columns import are_quadratures
 from common.samples.messages import ambiguous, empty, quote, unreadable
 from common.samples.model import Request

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import IO
 
-from common.errors import InputError
+from common.model.errors import InputError
 
 BLOCK_BYTES = 1 << 19
 MAX_LINE = 1 << 20  # characters in a line of a table; a row vector may be of any length

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from common.errors import InputError
+from common.model.errors import InputError
 
 LABELLINGS = ("binary", "antibinary", "gray")
 MAX_INTERVALS = 256

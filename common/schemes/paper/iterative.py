@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from common.coding.bits import Words
 from common.coding.decoder import Decoder, to_steps
 from common.coding.layered import STEPS_PER_NAT
 from common.coding.ldpc import Code
-from common.schemes.soft_demapper import SoftDemapper
+from common.kernels.bits import Words
+from common.schemes.paper.soft_demapper import SoftDemapper
 
 _LOW_ITERATIONS, _HIGH_ITERATIONS = 10, 5  # in one round
 _WORTH_PASSING_ON = 0.7  # until the low code's output carries this many bits, the high code can do nothing with it

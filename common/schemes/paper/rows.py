@@ -7,7 +7,7 @@ from importlib.resources import files
 
 from common.coding.irregular import irregular_code
 from common.coding.ldpc import Code
-from common.schemes.intervals import IntervalQuantizer
+from common.schemes.paper.intervals import IntervalQuantizer
 
 FRAME_SAMPLES = 200_000
 DISCLOSED_LEVELS = 2  # the next two have LDPC codes, and a fifth has only BCH
@@ -44,7 +44,7 @@ def named_paper_code(name: int, length: int) -> Code:
 
 
 def rows_text() -> str:
-    return files(__package__).joinpath("paper_rows.json").read_text("utf-8")
+    return files(__package__).joinpath("rows.json").read_text("utf-8")
 
 
 @cache

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from common.coding.jit import float_kernel, kernel
-from common.schemes.intervals import IntervalQuantizer
+from common.kernels.jit import float_kernel, kernel
+from common.schemes.paper.intervals import IntervalQuantizer
 
 MAX_LLR = 40.0
 _LEAST_WEIGHT = 1e-30  # an outlier must not rule an interval out, as a label that no interval has is ruled out

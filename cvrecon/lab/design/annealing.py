@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from common.coding.jit import inline, kernel
 from common.coding.protograph import Matrix
+from common.kernels.jit import inline, kernel
 from cvrecon.lab.design.channels import Channel
 from cvrecon.lab.design.evolution import Ensemble, Table, evolve, threshold, workspace
 

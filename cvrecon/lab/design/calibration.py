@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit, logit
 
-from common.coding.bits import word_count
 from common.coding.catalogue import code_at_rate
 from common.coding.decoder import Decoder, to_steps
 from common.coding.ldpc import Code
 from common.coding.protograph import Protograph
-from common.errors import InputError
+from common.kernels.bits import word_count
+from common.model.errors import InputError
 from cvrecon.lab.design.channels import Channel, Floats
 from cvrecon.lab.design.evolution import Ensemble, threshold
 

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 from scipy.special import expit, logit
 
-from common.coding.jit import inline, kernel
 from common.coding.protograph import Matrix
-from common.coding.vector import aligned_zeros
+from common.kernels.jit import inline, kernel
+from common.kernels.vector import aligned_zeros
 from cvrecon.lab.design import lanes as v
 from cvrecon.lab.design.channels import WEIGHTS, Channel, Floats
 from cvrecon.lab.design.lanes import LANES

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from common.coding.protograph import Matrix, Protograph
-from common.errors import InputError
+from common.model.errors import InputError
 from cvrecon.lab.design.annealing import Goal, anneal
 from cvrecon.lab.design.channels import Channel
 from cvrecon.lab.design.evolution import Ensemble, threshold

@@ -1,0 +1,1 @@
+"""Alice's service, which runs her end for each batch."""

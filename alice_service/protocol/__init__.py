@@ -1,0 +1,1 @@
+"""Alice's end of the protocol."""

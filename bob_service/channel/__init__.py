@@ -1,0 +1,1 @@
+"""What Bob learns of the channel from the estimation pairs."""

@@ -1,0 +1,1 @@
+"""Bob's service, which runs his end for each batch."""

@@ -1,0 +1,1 @@
+"""Bob's end of the protocol."""

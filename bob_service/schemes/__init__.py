@@ -1,0 +1,1 @@
+"""Bob's side of each scheme: its strategy and its decoder."""

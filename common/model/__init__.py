@@ -1,0 +1,1 @@
+"""Plain data that all share: a batch, its options and calibration, the report, and errors."""

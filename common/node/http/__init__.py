@@ -1,0 +1,1 @@
+"""The operator's routes, and the server that runs them."""

@@ -1,0 +1,1 @@
+"""Reconciliation by rotations, for a low SNR."""

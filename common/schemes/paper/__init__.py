@@ -1,0 +1,1 @@
+"""The scheme of Bloch, Thangaraj and McLaughlin, as published."""
