@@ -9,7 +9,7 @@ from unittest import mock
 
 import cvrecon
 from common.protocol.amplification import Amplification
-from common.secret.choice import best_way, ways
+from common.secret.choice import best_coding, codings
 from cvrecon.simulation import simulate
 
 
@@ -17,14 +17,14 @@ def main():
     samples = int(float(sys.argv[1])) if len(sys.argv) > 1 else 1 << 22
     print("  SNR  scheme            disclosed    loss  expected  secret bits a sample")
     for snr in map(float, sys.argv[2:] or (0.6, 1, 1.5, 3)):
-        pair, chosen = simulate(snr, samples, seed=1), best_way(snr, samples, 1)
-        for way in ways(snr, samples, 1):
-            with mock.patch.object(Amplification, "best_way", return_value=way):
+        pair, chosen = simulate(snr, samples, seed=1), best_coding(snr, samples, 1)
+        for coding in codings(snr, samples, 1):
+            with mock.patch.object(Amplification, "best_coding", return_value=coding):
                 report = cvrecon.reconcile(*pair, eve_bits_per_sample=0).report
             loss = math.log2(1 + snr) / 2 - (report.entropy_bits - report.leaked_bits) / report.reconciled_samples
             print(
-                f"{snr:5g}  {report.scheme:17} {way.disclosed:9}  {loss:.4f}    {way.loss:.4f}  "
-                f"{report.secret_bits / samples:.4f}{'  chosen' if way == chosen else ''}",
+                f"{snr:5g}  {report.scheme:17} {coding.disclosed:9}  {loss:.4f}    {coding.loss:.4f}  "
+                f"{report.secret_bits / samples:.4f}{'  chosen' if coding == chosen else ''}",
                 flush=True,
             )
 

@@ -32,7 +32,7 @@ with atheris.instrument_imports(include=PACKAGES, exclude=KERNEL_MODULES):
     from bob_service.protocol.end import BobEnd
     from common.model.batch import Batch
     from common.model.errors import ProtocolError
-    from common.node.link import messages as wire
+    from common.node.link import messages
     from common.protocol.journal import MemoryJournal
     from cvrecon.simulation import simulate
 
@@ -67,8 +67,8 @@ def converse(spoiled: int = -1, patch: bytes = b"") -> list[tuple[MemoryJournal,
 def deliver(moments: list[tuple[MemoryJournal, bytes]], target: int, moment: int, message: bytes) -> None:
     if target == TO_ENVELOPE:
         with contextlib.suppress(ProtocolError):
-            wire.decode_notice(message)
-        wire.check_hello(wire.decode(message), "bob", "alice")
+            messages.decode_notice(message)
+        messages.check_hello(messages.decode(message), "bob", "alice")
     elif TO_BOB:
         converse(moment, message)
     else:
@@ -96,7 +96,7 @@ def main() -> None:
                 places.add((frame.filename, frame.lineno))
                 os.write(1, f"FAULT on {data.hex()}\n{traceback.format_exc(-3)}\n".encode())
 
-    seeds = [bytes([TO_ENVELOPE, 0]) + wire.hello().encode(), b'\0\2\5\0\0\2{"code":"x","message":"y","snr":1}']
+    seeds = [bytes([TO_ENVELOPE, 0]) + messages.hello().encode(), b'\0\2\5\0\0\2{"code":"x","message":"y","snr":1}']
     for moment, (_, request) in enumerate(moments):
         seeds += [bytes([0, moment, at, 0, 0xFF]) for at in (1, 3)] if TO_BOB else [bytes([0, moment]) + request]
     with tempfile.TemporaryDirectory() as corpus:

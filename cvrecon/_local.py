@@ -86,8 +86,8 @@ def reconcile(
         alice_key=alice_end.key(),
         bob_key=bob_end.key(),
         kept=bob_end.kept(),
-        alice_secret=alice_end.amplification.secret(),
-        bob_secret=bob_end.amplification.secret(),
+        alice_secret=alice_end.secret(),
+        bob_secret=bob_end.secret(),
         report=report,
     )
 

@@ -60,7 +60,7 @@ async def _viewable(node: AliceNode, batch_id: str) -> Entry:
     batch = node.open.get(batch_id)
     async with batch.lock if batch else nullcontext():
         entry = await node.entry(batch_id)
-    if entry.erased or (entry.state == "failed" and entry.farewell is None):
+    if entry.erased or (entry.state == "failed" and entry.final_reply is None):
         raise refusal("erased", f"batch {batch_id} has been erased or given up")
     return entry
 

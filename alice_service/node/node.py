@@ -44,7 +44,7 @@ class AliceNode(Node[AliceEnd]):
         """Bob hears of it in the reply to his next request."""
 
     def closing_columns(self, batch: OpenBatch[AliceEnd], abandoned: bool) -> dict[str, Any]:
-        return {"farewell": None if abandoned or batch.end is None else batch.end.farewell}
+        return {"final_reply": None if abandoned or batch.end is None else batch.end.final_reply}
 
     async def answer(self, batch_id: str, request: bytes) -> bytes:
         """The reply to one request of the protocol. Raises a CvreconError to refuse it."""
@@ -75,7 +75,7 @@ class AliceNode(Node[AliceEnd]):
         if end is None:
             return None
         reply = await asyncio.get_running_loop().run_in_executor(self._encoders, end.handle, request)
-        if end.farewell is not None:
+        if end.final_reply is not None:
             await self.finish(batch)  # before the reply, so that Alice is done whenever Bob is
         return reply
 
@@ -95,8 +95,8 @@ class AliceNode(Node[AliceEnd]):
 
 
 def _last_word(entry: Entry) -> bytes:
-    if entry.farewell is not None:
-        return entry.farewell
+    if entry.final_reply is not None:
+        return entry.final_reply
     error = entry.report.error
-    assert error is not None  # a batch without a farewell was abandoned
+    assert error is not None  # a batch without a final reply was abandoned
     raise CvreconError(error.message, error.code)

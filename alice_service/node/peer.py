@@ -11,8 +11,8 @@ from common.model.errors import CvreconError, ProtocolError
 from common.model.report import Notice
 from common.node.batches import OpenBatch
 from common.node.http.gate import bears_token
-from common.node.link import messages as wire
-from common.node.link.messages import Kind, Message
+from common.node.link import messages
+from common.node.link.messages import Message, MessageKind
 from common.node.logs import log
 from common.node.refusals import is_disk_full
 
@@ -25,7 +25,7 @@ class PeerLink:
     def __init__(self, node: AliceNode, socket: WebSocket) -> None:
         self._node = node
         self._socket = socket
-        self._room = asyncio.Semaphore(wire.MAX_REQUESTS_IN_FLIGHT)
+        self._room = asyncio.Semaphore(messages.MAX_REQUESTS_IN_FLIGHT)
         self._awaited: dict[str, Message] = {}  # Bob's offers to pair batches that Alice does not hold yet
 
     async def serve(self) -> None:
@@ -34,8 +34,8 @@ class PeerLink:
         await self._socket.accept()
         try:
             async with asyncio.timeout(node.settings.stall_timeout_seconds):
-                wire.check_hello(await self._receive(), "Bob", "Alice")
-            await self._send(wire.hello())
+                messages.check_hello(await self._receive(), "Bob", "Alice")
+            await self._send(messages.hello())
             node.arrival_listeners.add(self._on_arrival)
             node.peer_connected, node.peer_problem = True, None
             node.metrics.peer_connections.inc()
@@ -48,7 +48,7 @@ class PeerLink:
             if problem != node.peer_problem:
                 log("peer_refused", logging.WARNING, code=error.code, message=error.message)
             node.peer_problem = problem
-            await self._send(Message(Kind.REFUSAL, payload=wire.encode_notice(error.code, error.message)))
+            await self._send(Message(MessageKind.REFUSAL, payload=messages.encode_notice(error.code, error.message)))
             with suppress(WebSocketDisconnect, RuntimeError):
                 await self._socket.close(_POLICY_VIOLATION, error.code)
         finally:
@@ -64,12 +64,12 @@ class PeerLink:
             request = await self._receive()
             if not bears_token(self._socket, self._node.settings.peer_token_file):
                 raise ProtocolError("Alice's peer token has been replaced", "unauthorized")
-            if request.kind not in (Kind.PAIR, Kind.ASK, Kind.ABANDON) or request.number == 0:
+            if request.kind not in (MessageKind.PAIR, MessageKind.ASK, MessageKind.ABANDON) or request.number == 0:
                 raise ProtocolError("after the hello, Alice takes only numbered requests")
-            if request.kind == Kind.PAIR:
+            if request.kind == MessageKind.PAIR:
                 if len(self._awaited) >= _MAX_AWAITED_BATCHES:
                     raise ProtocolError(f"Bob offers more than {_MAX_AWAITED_BATCHES:,} batches that Alice lacks")
-                self._awaited[request.batch_id] = Message(Kind.PAIR, request.number, request.batch_id)
+                self._awaited[request.batch_id] = Message(MessageKind.PAIR, request.number, request.batch_id)
             await self._room.acquire()
             # Not cancelled with the link: what a request has begun to record, it finishes.
             self._node.spawn(self._answer(request)).add_done_callback(lambda _: self._room.release())
@@ -79,26 +79,26 @@ class PeerLink:
             self._node.spawn(self._answer(offer))
 
     async def _answer(self, request: Message) -> None:
-        kind = Kind.REPLY
+        kind = MessageKind.REPLY
         try:
             payload = await self._handle(request)
         except CvreconError as error:
-            kind = Kind.LATER if isinstance(error, NotNow) else Kind.REFUSAL
-            payload = wire.encode_notice(error.code, error.message)
+            kind = MessageKind.LATER if isinstance(error, NotNow) else MessageKind.REFUSAL
+            payload = messages.encode_notice(error.code, error.message)
         except Exception as error:
             log("request_fault", logging.ERROR, error, id=request.batch_id)
             code = "storage_full" if is_disk_full(error) else "internal_error"
-            kind, payload = Kind.LATER, wire.encode_notice(code, "Alice's node met a fault; see its log")
+            kind, payload = MessageKind.LATER, messages.encode_notice(code, "Alice's node met a fault; see its log")
         if payload is not None:
             await self._send(Message(kind, request.number, payload=payload))
 
     async def _handle(self, request: Message) -> bytes | None:
         """The payload of the reply, or None if that has to wait."""
-        if request.kind == Kind.ASK:
+        if request.kind == MessageKind.ASK:
             return await self._node.answer(request.batch_id, request.payload)
         batch = await self._node.find(request.batch_id)
-        if request.kind == Kind.ABANDON:
-            notice = wire.decode_notice(request.payload)
+        if request.kind == MessageKind.ABANDON:
+            notice = messages.decode_notice(request.payload)
             self._awaited.pop(request.batch_id, None)
             if isinstance(batch, OpenBatch):
                 await self._node.abandon(batch, notice)
@@ -114,7 +114,7 @@ class PeerLink:
         if event["type"] == "websocket.disconnect":
             raise WebSocketDisconnect
         self._node.metrics.peer_bytes.labels("received").inc(len(event.get("bytes") or b""))
-        return wire.decode(event.get("bytes"))
+        return messages.decode(event.get("bytes"))
 
     async def _send(self, message: Message) -> None:
         with suppress(WebSocketDisconnect, RuntimeError):  # the link has closed; Bob asks again on the next

@@ -42,7 +42,7 @@ class Amplifier:
         raise ProtocolError(f"privacy amplification has no step {step} with index {index} now")
 
     def _disclose(self, start: int, stop: int) -> bytes:
-        positions = start + np.flatnonzero(self.end.secret.flags(start, stop))
+        positions = start + np.flatnonzero(self.end.undisclosed.flags(start, stop))
         values = self.source.scaling.at(positions, self.source.samples[positions].astype(np.float64))
         return values.astype("<f4").tobytes()
 

@@ -20,7 +20,7 @@ from common.protocol.ending import Abort, Finish, verdict
 from common.protocol.frames import Opening
 from common.protocol.journal import Journal
 from common.protocol.preamble import MAX_PAIRS, Plan, Terms, parse_json
-from common.protocol.wire import FRAME_KINDS, Answer, Kind, Reader, Request, split_reply
+from common.protocol.wire import FRAME_KINDS, Answer, Reader, Request, RequestKind, split_reply
 from common.schemes.scheme import RandomBytes
 from common.signal.constellation import NOT_GAUSSIAN, Constellation, Parity, explained
 
@@ -41,7 +41,7 @@ class AliceEnd(End):
         self._locks = [threading.Lock() for _ in range(_FRAME_LOCKS)]
 
     @property
-    def farewell(self) -> bytes | None:
+    def final_reply(self) -> bytes | None:
         """Once the batch has ended, the reply to any request."""
         return Answer.ENDED.carrying(self._final.model_dump_json().encode()) if self._final else None
 
@@ -58,12 +58,12 @@ class AliceEnd(End):
         frame = request.frame if request.kind in FRAME_KINDS else None
         with self._locked(frame):
             self._start_clock()
-            if farewell := self.farewell:
-                return farewell
-            if request.kind == Kind.ABORT:
+            if final_reply := self.final_reply:
+                return final_reply
+            if request.kind == RequestKind.ABORT:
                 abort = parse_json(Abort, request.body)
                 return self._end(abort.applied_to(self._failure), abort.constant_quadrature)
-            if request.kind == Kind.SECRET:
+            if request.kind == RequestKind.SECRET:
                 return self._answer_secret(request.body)
             if frame is not None and frame >= len(self.frames):
                 raise ProtocolError(f"the plan has no frame {frame}")
@@ -92,22 +92,24 @@ class AliceEnd(End):
         return reply
 
     def _answer_batch(self, request: Request, message: bytes) -> bytes:
-        if (request.kind == Kind.OPEN) != (self.steps == 0) or (request.kind == Kind.FINISH) != (self.plan is not None):
+        if (request.kind == RequestKind.OPEN) != (self.steps == 0) or (request.kind == RequestKind.FINISH) != (
+            self.plan is not None
+        ):
             raise ProtocolError(f"{request.kind.name} is out of order")
-        if request.kind == Kind.FINISH:
+        if request.kind == RequestKind.FINISH:
             return self._finish(parse_json(Finish, request.body))
         source, body = self._source, b""
-        if request.kind == Kind.OPEN:
+        if request.kind == RequestKind.OPEN:
             own, bob = Terms.of(self.batch), Terms.decode(Reader(request.body))
             if own.samples != bob.samples:
                 text = f"Alice has {own.samples} samples and Bob has {bob.samples}"
                 return self._end(self._failure(Notice(code="length_mismatch", message=text)))
             body = own.joined_with(bob).encode()
-        elif request.kind == Kind.PAIRS:
+        elif request.kind == RequestKind.PAIRS:
             if source is None and self.amplification.lacks_gaussian_modulation(transmits_in="direct"):
                 return self._end(self._failure(NOT_GAUSSIAN))
             positions = pick_positions(
-                self.secret, self._pair_count(request.body), self._random, self.samples_per_symbol
+                self.undisclosed, self._pair_count(request.body), self._random, self.samples_per_symbol
             )
             if source is None:
                 self.recall_samples()
@@ -117,7 +119,7 @@ class AliceEnd(End):
         elif source is None:
             raise ProtocolError("the plan came before any estimation pairs")
         else:
-            Plan.decode(request.body, self.secret, self.samples_per_symbol)
+            Plan.decode(request.body, self.undisclosed, self.samples_per_symbol)
         reply = Answer.GRANTED.carrying(body)
         records = dict(zip(exchange_names(None, request.step), (message, reply), strict=True))
         self.journal.put(records | ({"source": source.record()} if source else {}))
@@ -130,7 +132,10 @@ class AliceEnd(End):
         count: int = reader.unpack("I")[0]
         reader.finish()
         given = sum(len(pairs.positions) for pairs in self.pairs)
-        if not 0 < count <= min(MAX_PAIRS, (self.secret.total - given) // 2) or len(self.pairs) == _MAX_PAIR_ROUNDS:
+        if (
+            not 0 < count <= min(MAX_PAIRS, (self.undisclosed.total - given) // 2)
+            or len(self.pairs) == _MAX_PAIR_ROUNDS
+        ):
             raise ProtocolError("at most half of a batch goes to estimation")
         if count % self.samples_per_symbol:
             raise ProtocolError("the pairs must be whole symbols")
@@ -147,7 +152,7 @@ class AliceEnd(End):
         records[account_name(frame)] = publisher.account.model_dump_json().encode()
         self.journal.put(records | publisher.records)
         self.accounts[frame] = publisher.account
-        if request.kind == Kind.CLOSE:
+        if request.kind == RequestKind.CLOSE:
             first = 1 if account.disclosed_levels else 0  # the key needs the levels in the opening
             spent = [name for step in range(first, request.step) for name in exchange_names(frame, step)]
             self.journal.release(spent + [punctured_name(frame, level) for level in range(len(account.levels))])

@@ -10,7 +10,7 @@ from common.protocol.end import account_name, exchange_names
 from common.protocol.frames import Begin, Opening, decode_asks
 from common.protocol.journal import Journal
 from common.protocol.published import PublishedLevel, opened_levels, receive
-from common.protocol.wire import Answer, Kind, Request, split_reply
+from common.protocol.wire import Answer, Request, RequestKind, split_reply
 
 
 class CodeView(BaseModel):
@@ -61,11 +61,11 @@ def published_levels(journal: Journal, frame: int) -> FrameLevels | None:
         if message is None or reply is None:
             return None
         request, (answer, reader) = Request.decode(message), split_reply(reply)
-        if answer == Answer.GRANTED and request.kind == Kind.BEGIN:
+        if answer == Answer.GRANTED and request.kind == RequestKind.BEGIN:
             opening = Opening.decode(reader, stored.samples, Begin.decode(request.body).disclosed)
             replayed.count_opening(opening)
             levels = opened_levels(opening)
-        elif answer == Answer.GRANTED and request.kind == Kind.ASK:
+        elif answer == Answer.GRANTED and request.kind == RequestKind.ASK:
             receive(levels, replayed, decode_asks(request.body), reader)
     if opening is None:
         return None

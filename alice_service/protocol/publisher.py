@@ -8,6 +8,7 @@ import numpy as np
 from alice_service.protocol.source import Source
 from common.coding import bch, block_bch
 from common.kernels import bits
+from common.kernels.arrays import Floats
 from common.kernels.bits import Words
 from common.model.errors import ProtocolError
 from common.model.selection import Window
@@ -16,12 +17,11 @@ from common.protocol.account import FrameAccount
 from common.protocol.end import End, planes_name
 from common.protocol.frames import Ask, Begin, Close, Entropy, Opening, Want, decode_asks
 from common.protocol.published import pack_sums
-from common.protocol.wire import MAX_STEPS, Answer, Kind, Request
+from common.protocol.wire import MAX_STEPS, Answer, Request, RequestKind
 from common.schemes import multilevel
 from common.schemes.multidimensional import scheme as multidimensional
 from common.schemes.paper import scheme as paper
 from common.schemes.scheme import Quantized, RandomBytes, Scheme
-from common.signal.conditioning import Floats
 from common.signal.entropy import excess_entropy
 
 QUANTIZERS: dict[Scheme, Callable[[Floats, Window, bytes, RandomBytes], Quantized]] = {
@@ -48,15 +48,15 @@ class Publisher:
     records: dict[str, bytes] = field(default_factory=dict)
 
     def answer(self, request: Request) -> bytes:
-        if (request.kind == Kind.BEGIN) != (request.step == 0) or self.account.state != "open":
+        if (request.kind == RequestKind.BEGIN) != (request.step == 0) or self.account.state != "open":
             raise ProtocolError(f"frame {self.frame} cannot take this request now")
-        if request.kind == Kind.CLOSE:
+        if request.kind == RequestKind.CLOSE:
             entropy = Entropy(self.account.entropy_bits, self.account.excess_bits)
             self.account.count_close(Close.decode(request.body), entropy)
             return Answer.GRANTED.carrying(entropy.encode())
         if request.step == MAX_STEPS:
             raise ProtocolError(f"frame {self.frame} can only be closed now")
-        if request.kind == Kind.BEGIN:
+        if request.kind == RequestKind.BEGIN:
             return self._begin(Begin.decode(request.body))
         return self._publish(decode_asks(request.body))
 
@@ -70,7 +70,7 @@ class Publisher:
 
     def _begin(self, begin: Begin) -> bytes:
         piece = self.end.frames[self.frame]
-        window = self.end.secret.window(piece.start, piece.stop)
+        window = self.end.undisclosed.window(piece.start, piece.stop)
         values = self.source.values(window, self.random)
         quantized = QUANTIZERS[self.scheme](values, window, begin.parameters, self.random)
         planes, key = quantized.planes, self.random(verification.KEY_BYTES)

@@ -7,25 +7,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from common.model.selection import Positions, Selection, Window
+from common.kernels.arrays import ByParity, Floats, Positions
+from common.model.selection import Selection, Window
 from common.protocol.preamble import Pairs
 from common.schemes.scheme import RandomBytes
 from common.signal import lattice
-from common.signal.conditioning import Floats, Pair, Scaling, dither, gaussian_noise, grid_steps
+from common.signal.conditioning import Scaling, dither, gaussian_noise, grid_steps
 
 _BLUR_PER_STEP = 0.55  # leaves a grid 10^-5 bit a sample
 _SAMPLES_PER_PROBE, _FEWEST_PROBES = 1 << 21, 4
 _THOROUGH = 8  # times as many probes where a secret is at stake
 
 
-def pick_positions(secret: Selection, count: int, random: RandomBytes, samples_per_symbol: int = 1) -> Positions:
+def pick_positions(undisclosed: Selection, count: int, random: RandomBytes, samples_per_symbol: int = 1) -> Positions:
     """`count` of the secret samples, in whole symbols, each subset as likely as any other."""
-    ranks, wanted, symbols = np.zeros(0, np.int64), count // samples_per_symbol, secret.total // samples_per_symbol
+    ranks, wanted, symbols = np.zeros(0, np.int64), count // samples_per_symbol, undisclosed.total // samples_per_symbol
     while len(ranks) < wanted:
         drawn = np.frombuffer(random(8 * (wanted - len(ranks))), np.uint64) % np.uint64(symbols)
         ranks = np.sort(np.concatenate([ranks, drawn.astype(np.int64)]))
         ranks = ranks[np.diff(ranks, prepend=-1) > 0]
-    return secret.positions(np.ravel(ranks[:, None] * samples_per_symbol + np.arange(samples_per_symbol)))
+    return undisclosed.positions(np.ravel(ranks[:, None] * samples_per_symbol + np.arange(samples_per_symbol)))
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Source:
 
     samples: NDArray[Any]
     scaling: Scaling
-    grid: Pair  # in standardised units
+    grid: ByParity  # in standardised units
     blur: float = 0.0  # the deviation of the Gaussian noise that hides a grid which the dither misses
 
     @classmethod

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from common.kernels.arrays import Doubles, Floats
 from common.kernels.jit import float_kernel
 from common.protocol.preamble import Pairs
-from common.signal.conditioning import Floats, Scaling
-
-Doubles = NDArray[np.float64]
+from common.signal.conditioning import Scaling
 
 TERMS = 3  # own sample, partner, 1
 MIN_VARIANCE = 1e-9

@@ -7,7 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from bob_service.channel.noise import Noise
-from bob_service.channel.regression import MIN_VARIANCE, TERMS, Doubles, Observations, correlation, solve, unexplained
+from bob_service.channel.regression import MIN_VARIANCE, TERMS, Observations, correlation, solve, unexplained
+from common.kernels.arrays import Doubles
 
 SIGNIFICANT = 33.0  # chi-squared with 4 degrees: one chance in a million
 _CUT_COST = 26.0  # nats of likelihood that a cut must gain

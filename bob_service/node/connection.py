@@ -11,8 +11,8 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketExce
 
 from common.model.errors import CvreconError, ProtocolError
 from common.node.http.gate import read_token
-from common.node.link import messages as wire
-from common.node.link.messages import Kind, Message
+from common.node.link import messages
+from common.node.link.messages import Message, MessageKind
 from common.node.metrics import Metrics
 from common.node.site.settings import PEER_ROUTE, Settings
 from common.node.site.tls import client_context
@@ -26,34 +26,34 @@ class AskLater(CvreconError):
     """Alice cannot answer this request now."""
 
 
-class Link:
+class AliceConnection:
     def __init__(self, socket: ClientConnection, metrics: Metrics) -> None:
         self._socket = socket
         self._bytes = metrics.peer_bytes
         self._numbers = itertools.count()
         self._pending: dict[int, asyncio.Future[Message]] = {}
-        self._room = asyncio.Semaphore(wire.MAX_REQUESTS_IN_FLIGHT)
+        self._room = asyncio.Semaphore(messages.MAX_REQUESTS_IN_FLIGHT)
 
     async def greet(self) -> None:
-        await self._send(wire.hello())
+        await self._send(messages.hello())
         greeting = await self._receive()
-        if greeting.kind == Kind.REFUSAL:
+        if greeting.kind == MessageKind.REFUSAL:
             raise _refusal(greeting)
-        wire.check_hello(greeting, "Alice", "Bob")
+        messages.check_hello(greeting, "Alice", "Bob")
 
     async def pair(self, batch_id: str) -> None:
         """Return once Alice holds the batch too."""
-        await self._request(Kind.PAIR, batch_id)
+        await self._request(MessageKind.PAIR, batch_id)
 
     async def ask(self, batch_id: str, request: bytes) -> bytes:
         async with self._room:
-            return await self._request(Kind.ASK, batch_id, request)
+            return await self._request(MessageKind.ASK, batch_id, request)
 
     async def abandon(self, batch_id: str, code: str, message: str) -> None:
         async with self._room:
-            await self._request(Kind.ABANDON, batch_id, wire.encode_notice(code, message))
+            await self._request(MessageKind.ABANDON, batch_id, messages.encode_notice(code, message))
 
-    async def _request(self, kind: Kind, batch_id: str, payload: bytes = b"") -> bytes:
+    async def _request(self, kind: MessageKind, batch_id: str, payload: bytes = b"") -> bytes:
         """Raises Alice's refusal. If the link closes it never returns: `listen` raises, and the caller is cancelled."""
         number = next(self._numbers) % 0xFFFFFFFF + 1
         pending: asyncio.Future[Message] = asyncio.get_running_loop().create_future()
@@ -64,7 +64,7 @@ class Link:
             reply = await pending
         finally:
             del self._pending[number]
-        if reply.kind != Kind.REPLY:
+        if reply.kind != MessageKind.REPLY:
             raise _refusal(reply)
         return reply.payload
 
@@ -72,7 +72,7 @@ class Link:
         """Deliver replies until the link fails, and raise the cause."""
         while True:
             reply = await self._receive()
-            if reply.kind not in (Kind.REPLY, Kind.REFUSAL, Kind.LATER):
+            if reply.kind not in (MessageKind.REPLY, MessageKind.REFUSAL, MessageKind.LATER):
                 raise ProtocolError("after the hello, Bob takes only replies")
             if reply.number == 0:
                 raise _refusal(reply)
@@ -88,11 +88,11 @@ class Link:
     async def _receive(self) -> Message:
         data = await self._socket.recv()
         self._bytes.labels("received").inc(len(data))
-        return wire.decode(data)
+        return messages.decode(data)
 
 
 @asynccontextmanager
-async def dial(settings: Settings, metrics: Metrics) -> AsyncIterator[Link]:
+async def dial(settings: Settings, metrics: Metrics) -> AsyncIterator[AliceConnection]:
     """A link that has passed the handshake. Every way in which it fails is a CvreconError."""
     url, patience = settings.peer_url, settings.stall_timeout_seconds
     assert url is not None
@@ -103,13 +103,13 @@ async def dial(settings: Settings, metrics: Metrics) -> AsyncIterator[Link]:
             additional_headers={"Authorization": f"Bearer {read_token(settings.peer_token_file)}"},
             proxy=None,
             compression=None,
-            max_size=wire.MAX_WIRE_BYTES,
+            max_size=messages.MAX_WIRE_BYTES,
             open_timeout=patience,
             ping_interval=patience / 4,
             ping_timeout=patience,
             close_timeout=1,
         ) as socket:
-            link = Link(socket, metrics)
+            link = AliceConnection(socket, metrics)
             async with asyncio.timeout(patience):
                 await link.greet()
             metrics.peer_connections.inc()
@@ -126,5 +126,5 @@ async def dial(settings: Settings, metrics: Metrics) -> AsyncIterator[Link]:
 
 
 def _refusal(message: Message) -> CvreconError:
-    notice = wire.decode_notice(message.payload)
-    return (AskLater if message.kind == Kind.LATER else CvreconError)(notice.message, notice.code)
+    notice = messages.decode_notice(message.payload)
+    return (AskLater if message.kind == MessageKind.LATER else CvreconError)(notice.message, notice.code)

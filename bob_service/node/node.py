@@ -7,7 +7,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
-from bob_service.node.connection import AskLater, Link, dial
+from bob_service.node.connection import AliceConnection, AskLater, dial
 from bob_service.node.turns import Turns
 from bob_service.protocol.end import BobEnd
 from common.kernels.cores import usable_cores
@@ -44,8 +44,8 @@ class BobNode(Node[BobEnd]):
         super().__init__(settings)
         self._executor, self._workers = create_executor(settings)
         self._turns = Turns(self._workers)
-        self._link: Link | None = None
-        self._errands: dict[str, asyncio.Task[None]] = {}  # at most one for each batch, and none outlives the link
+        self._link: AliceConnection | None = None
+        self._batch_tasks: dict[str, asyncio.Task[None]] = {}  # at most one for each batch, and none outlives the link
 
     async def start(self) -> None:
         await super().start()
@@ -55,17 +55,17 @@ class BobNode(Node[BobEnd]):
         return BobEnd(batch, journal)
 
     def on_accepted(self, batch: OpenBatch[BobEnd]) -> None:
-        self._begin_errand(batch)
+        self._start_task(batch)
 
     def on_seen_before(self, entry: Entry, earlier: str) -> None:
         """The batch may still give a key, but no secret."""
         log("samples_replayed", logging.WARNING, id=entry.id, earlier=earlier)
 
     def on_ended(self, batch: OpenBatch[BobEnd]) -> None:
-        if errand := self._errands.pop(batch.id, None):
-            errand.cancel()
+        if task := self._batch_tasks.pop(batch.id, None):
+            task.cancel()
         if batch.entry.owes_notice:
-            self._begin_errand(batch.entry)
+            self._start_task(batch.entry)
 
     def closing_columns(self, batch: OpenBatch[BobEnd], abandoned: bool) -> dict[str, Any]:
         pairs = pairs_to_keep(batch.end.pairs[0]) if batch.end and batch.end.pairs else None
@@ -87,33 +87,33 @@ class BobNode(Node[BobEnd]):
             await asyncio.sleep(pause)
             pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
 
-    async def _use(self, link: Link) -> None:
+    async def _use(self, link: AliceConnection) -> None:
         self._link, self.peer_connected, self.peer_problem = link, True, None
         log("peer_connected")
         try:
             for batch in self.open.values():
-                self._begin_errand(batch)
+                self._start_task(batch)
             for entry in await asyncio.to_thread(self.ledger.owing_notice):
-                self._begin_errand(entry)
+                self._start_task(entry)
             await link.listen()
         finally:
             self._link, self.peer_connected = None, False
-            errands, self._errands = self._errands.values(), {}
-            for errand in errands:
-                errand.cancel()
-            await asyncio.gather(*errands, return_exceptions=True)
+            tasks, self._batch_tasks = self._batch_tasks.values(), {}
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
 
-    def _begin_errand(self, batch: OpenBatch[BobEnd] | Entry) -> None:
-        if self._link is not None and batch.id not in self._errands:
-            self._errands[batch.id] = self.spawn(self._persist(self._link, batch))
+    def _start_task(self, batch: OpenBatch[BobEnd] | Entry) -> None:
+        if self._link is not None and batch.id not in self._batch_tasks:
+            self._batch_tasks[batch.id] = self.spawn(self._persist(self._link, batch))
 
-    async def _persist(self, link: Link, batch: OpenBatch[BobEnd] | Entry) -> None:
+    async def _persist(self, link: AliceConnection, batch: OpenBatch[BobEnd] | Entry) -> None:
         """Reconcile an open batch, or tell Alice of an abandoned one. A full disk at either site only delays it."""
         while True:
             try:
                 if isinstance(batch, Entry):
                     await self._tell_abandoned(link, batch)
-                    del self._errands[batch.id]
+                    del self._batch_tasks[batch.id]
                     return
                 await self._reconcile(link, batch)
             except AskLater as error:
@@ -122,7 +122,7 @@ class BobNode(Node[BobEnd]):
                 log("batch_fault", logging.ERROR, error, id=batch.id)
             await asyncio.sleep(_LONGEST_PAUSE_SECONDS)
 
-    async def _reconcile(self, link: Link, batch: OpenBatch[BobEnd]) -> None:
+    async def _reconcile(self, link: AliceConnection, batch: OpenBatch[BobEnd]) -> None:
         """When the batch ends, in whichever way, `on_ended` cancels this."""
         try:
             await link.pair(batch.id)
@@ -137,7 +137,7 @@ class BobNode(Node[BobEnd]):
         except Exception as error:
             await self.handle_fault(batch, error)
 
-    async def _tell_abandoned(self, link: Link, entry: Entry) -> None:
+    async def _tell_abandoned(self, link: AliceConnection, entry: Entry) -> None:
         error = entry.report.error
         assert error is not None
         await link.abandon(entry.id, error.code, error.message)

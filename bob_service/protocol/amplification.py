@@ -64,7 +64,7 @@ class AmplificationRun:
             return findings
         sums = await asyncio.to_thread(moments.recorded_sums, end)
         for index, (start, stop) in enumerate(stage.failed_spans()):
-            reply = await self._request(Step.DISCLOSE, index, size=4 * end.secret.count(start, stop))
+            reply = await self._request(Step.DISCLOSE, index, size=4 * end.undisclosed.count(start, stop))
             if not np.isfinite(values := np.frombuffer(reply, "<f4")).all():
                 raise ProtocolError("a disclosed sample is not finite")
             sums += await asyncio.to_thread(moments.span_sums, end, self.channel, start, stop, values)

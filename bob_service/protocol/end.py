@@ -16,7 +16,7 @@ from common.protocol.end import End, exchange_names
 from common.protocol.ending import Counts, Finish
 from common.protocol.preamble import Terms
 from common.protocol.version import MAX_MESSAGE_BYTES
-from common.protocol.wire import Kind, Reader, Request, split_reply
+from common.protocol.wire import Reader, Request, RequestKind, split_reply
 from common.signal.constellation import NOT_GAUSSIAN, Constellation, Parity
 
 
@@ -27,10 +27,10 @@ class BobEnd(End):
             return self._final
         self._start_clock()
         try:
-            kind, body = Kind.FINISH, await self._reconcile(ask, executor, workers, over_link)
+            kind, body = RequestKind.FINISH, await self._reconcile(ask, executor, workers, over_link)
         except NoKey as reason:
             reason.abort.constant_quadrature = self._constant_quadrature()
-            kind, body = Kind.ABORT, reason.abort.model_dump_json().encode()
+            kind, body = RequestKind.ABORT, reason.abort.model_dump_json().encode()
         except Ended as ended:
             return await self._adopt(ended.report)
         try:
@@ -47,7 +47,7 @@ class BobEnd(End):
             raise NoKey("calibration_unsupported", text)
         if self.plan is None:
             plan = planning.make_plan(channel, strategy, self)
-            await self._request(ask, Kind.PLAN, plan.encode())
+            await self._request(ask, RequestKind.PLAN, plan.encode())
         if self.plan is None or self.plan.scheme != strategy.scheme:
             raise NoKey("plan_changed", "the batch was planned for another scheme than this release would choose")
         await self._run_frames(Context(self, ask, executor, channel, strategy), workers, over_link)
@@ -63,31 +63,31 @@ class BobEnd(End):
             terms = Terms.of(self.batch).encode()
             if len(terms) > MAX_MESSAGE_BYTES - 16:
                 raise NoKey("exclusions_too_large", "the mask of excluded samples does not fit in one message")
-            await self._request(ask, Kind.OPEN, terms)
+            await self._request(ask, RequestKind.OPEN, terms)
         if not self.pairs:
             if self.amplification.lacks_gaussian_modulation(transmits_in="reverse"):
                 raise NoKey(NOT_GAUSSIAN.code, NOT_GAUSSIAN.message)
-            count = planning.first_pair_count(self.secret)
+            count = planning.first_pair_count(self.undisclosed)
             await asyncio.to_thread(self.recall_samples)
             await self._request_pairs(ask, count)
         while True:
             channel = await asyncio.to_thread(Channel.measure, self.pairs, self.batch.samples)
-            count = 0 if self.plan else planning.more_pair_count(channel, self.secret, self.options)
+            count = 0 if self.plan else planning.more_pair_count(channel, self.undisclosed, self.options)
             if not count:
                 return channel
             await self._request_pairs(ask, count)
 
     async def _request_pairs(self, ask: Carrier, count: int) -> None:
-        await self._request(ask, Kind.PAIRS, struct.pack("<I", count - count % self.samples_per_symbol))
+        await self._request(ask, RequestKind.PAIRS, struct.pack("<I", count - count % self.samples_per_symbol))
 
-    async def _request(self, ask: Carrier, kind: Kind, body: bytes) -> None:
+    async def _request(self, ask: Carrier, kind: RequestKind, body: bytes) -> None:
         request_name, reply_name = exchange_names(None, self.steps)
         message = await asyncio.to_thread(self.journal.get, request_name)
         if message is None:
             message = Request(kind, 0, self.steps, body).encode()
             await record(self.journal, {request_name: message})
         reply = await exchange(ask, message)
-        if kind == Kind.OPEN:
+        if kind == RequestKind.OPEN:
             await asyncio.to_thread(_check_terms, message, reply)
         await asyncio.to_thread(self._apply, message, reply)  # first, so that a bad reply is never recorded
         await record(self.journal, {reply_name: reply})

@@ -12,7 +12,7 @@ from common.protocol import verification
 from common.protocol.end import End, account_name, exchange_names, planes_name
 from common.protocol.frames import Begin, Close, Entropy, Opening, decode_asks, encode_asks
 from common.protocol.published import PublishedLevel, opened_levels, receive
-from common.protocol.wire import MAX_STEPS, Answer, Kind, Reader, Request, split_reply
+from common.protocol.wire import MAX_STEPS, Answer, Reader, Request, RequestKind, split_reply
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class FrameRun:
     async def run(self) -> None:
         if self._frame in self._end.accounts:
             self._recorded = await asyncio.to_thread(self._load_requests)
-        if self._recorded and self._recorded[-1].kind == Kind.CLOSE:
+        if self._recorded and self._recorded[-1].kind == RequestKind.CLOSE:
             self._account, request = self._end.accounts[self._frame].duplicate(), self._recorded[-1]
         else:
             decoded = await self._decode()
@@ -53,7 +53,7 @@ class FrameRun:
     async def _decode(self) -> Decoded | None:
         """The verified planes, if the frame gives them."""
         context, samples = self._context, self._account.samples
-        request, reader = await self._request(Kind.BEGIN, context.strategy.begin(self._stretch).encode())
+        request, reader = await self._request(RequestKind.BEGIN, context.strategy.begin(self._stretch).encode())
         if reader is None:
             return None
         begin = Begin.decode(request.body)
@@ -63,7 +63,7 @@ class FrameRun:
         while self._account.steps < len(self._recorded):
             if not await self._fetch(b"", published):
                 return None
-        window = self._end.secret.window(self._piece.start, self._piece.stop)
+        window = self._end.undisclosed.window(self._piece.start, self._piece.stop)
         span = context.channel.scaling.span
         values = await asyncio.to_thread(span, self._end.batch.samples, window.start, window.stop)
         decoder = context.strategy.decoder(self._stretch, values, window, begin, opening)
@@ -85,12 +85,12 @@ class FrameRun:
         return outcome
 
     async def _fetch(self, asks: bytes, published: list[PublishedLevel]) -> bool:
-        request, reader = await self._request(Kind.ASK, asks)
+        request, reader = await self._request(RequestKind.ASK, asks)
         if reader is not None:
             receive(published, self._account, decode_asks(request.body), reader)
         return reader is not None
 
-    async def _request(self, kind: Kind, body: bytes) -> tuple[Request, Reader | None]:
+    async def _request(self, kind: RequestKind, body: bytes) -> tuple[Request, Reader | None]:
         """Send this request or, if there is one, the recorded one. The reader is None if Alice refuses."""
         step = self._account.steps
         request = self._recorded[step] if step < len(self._recorded) else Request(kind, self._frame, step, body)
@@ -109,7 +109,7 @@ class FrameRun:
             coded = (index for index, level in enumerate(self._account.levels) if level.code is not None)
             close = Close(True, decoded.information, [decoded.iterations.get(index, 0) for index in coded])
             records[planes_name(self._frame)] = decoded.planes.tobytes()
-        request = Request(Kind.CLOSE, self._frame, self._account.steps, close.encode())
+        request = Request(RequestKind.CLOSE, self._frame, self._account.steps, close.encode())
         self._account.count_request(request.encode())
         await self._save(records | {exchange_names(self._frame, request.step)[0]: request.encode()})
         return request

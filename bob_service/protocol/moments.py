@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from bob_service.channel.regression import Doubles, Observations, predict, solve
+from bob_service.channel.regression import Observations, predict, solve
 from bob_service.channel.stretches import without_spikes
 from bob_service.protocol.planning import Channel
+from common.kernels.arrays import Doubles, Floats
 from common.kernels.bits import Words
 from common.kernels.jit import float_kernel
 from common.model.calibration import Direction
@@ -16,7 +17,6 @@ from common.schemes.planes import symbols_of
 from common.schemes.scheme import Scheme
 from common.secret.statements import BobMoments
 from common.signal.calm import BLOCKS, GLITCH, block_powers, calm_of
-from common.signal.conditioning import Floats
 from common.signal.shape import central_moments
 
 _BLOCK = 1 << 12  # entries
@@ -47,9 +47,9 @@ def frame_records(
     assert end.plan is not None
     start, stop = end.frames[frame].start, end.frames[frame].stop
     if end.plan.scheme == Scheme.MULTIDIMENSIONAL:
-        values, error = multidimensional.reconstruct(opening.masked, planes[0], end.secret.window(start, stop))
+        values, error = multidimensional.reconstruct(opening.masked, planes[0], end.undisclosed.window(start, stop))
     else:
-        step, cells = decode_step(begin.parameters), symbols_of(planes, end.secret.count(start, stop), signed=True)
+        step, cells = decode_step(begin.parameters), symbols_of(planes, end.undisclosed.count(start, stop), signed=True)
         values, error = (cells + np.float32(0.5)) * np.float32(step), step**2 / 12
     return {_record_name(frame): span_sums(end, channel, start, stop, values, error).tobytes()}
 
@@ -63,7 +63,7 @@ def span_sums(
     end: End, channel: Channel, start: int, stop: int, values: Floats, error_variance: float = 0.0
 ) -> Doubles:
     """`values` are Alice's secret samples from `start` to `stop - 1`."""
-    window, sums = end.secret.window(start, stop), np.zeros(1, _SUMS)
+    window, sums = end.undisclosed.window(start, stop), np.zeros(1, _SUMS)
     alice = window.spread(np.array(values, np.float32))
     bob = channel.scaling.span(end.batch.samples, window.start, window.stop)
     gains, explained = _overall_fit(end, channel)

@@ -67,20 +67,22 @@ class Channel:
         return self.snr < 0.22 + 85 / math.sqrt(self.stretches[-1].stop)
 
 
-def first_pair_count(secret: Selection) -> int:
-    if secret.total < MIN_SAMPLES // 2:
-        raise NoKey("too_few_samples", f"only {secret.total} samples are not excluded; {MIN_SAMPLES // 2} are needed")
-    return round(_PAIRS_PER_ROOT * math.sqrt(secret.total))
+def first_pair_count(undisclosed: Selection) -> int:
+    if undisclosed.total < MIN_SAMPLES // 2:
+        raise NoKey(
+            "too_few_samples", f"only {undisclosed.total} samples are not excluded; {MIN_SAMPLES // 2} are needed"
+        )
+    return round(_PAIRS_PER_ROOT * math.sqrt(undisclosed.total))
 
 
-def more_pair_count(channel: Channel, secret: Selection, options: BatchOptions) -> int:
+def more_pair_count(channel: Channel, undisclosed: Selection, options: BatchOptions) -> int:
     """0 when the pairs in hand will do."""
     held = sum(stretch.pairs for stretch in channel.stretches)
-    wanted = paper.wanted_pairs(channel.stretches, secret.total + held) if options.profile == "paper" else 0
+    wanted = paper.wanted_pairs(channel.stretches, undisclosed.total + held) if options.profile == "paper" else 0
     if max(stretch.evidence for stretch in channel.stretches) < _CLEAR:
-        wanted = min(4 * held, _SEARCH_PAIRS, (secret.total + held) // 5)
+        wanted = min(4 * held, _SEARCH_PAIRS, (undisclosed.total + held) // 5)
     elif channel.suits_rotations and options.snr is None:
-        wanted = round(min(_PAIRS_TIMES_SNR / channel.snr, (secret.total + held) / 200))
+        wanted = round(min(_PAIRS_TIMES_SNR / channel.snr, (undisclosed.total + held) / 200))
     return min(wanted - held, MAX_PAIRS) if wanted > 1.3 * held else 0
 
 
@@ -91,13 +93,15 @@ def choose_strategy(channel: Channel, end: End) -> Strategy:
     lit = (
         sum(end.usable.count(one.start, one.stop) for one in channel.stretches if one.is_correlated) or end.usable.total
     )
-    way = stage.best_way(channel.snr, lit, may_rotate=True)
-    rotates = way.scheme == Scheme.MULTIDIMENSIONAL if way else channel.suits_rotations
+    coding = stage.best_coding(channel.snr, lit, may_rotate=True)
+    rotates = coding.scheme == Scheme.MULTIDIMENSIONAL if coding else channel.suits_rotations
     # Rotations leak what samples share in time, and may be left with nothing. Levels still give a key, and a warning.
     if rotates and (channel.snr < MULTILEVEL_LEAST_SNR or not _is_correlated_in_time(channel, end)):
         return MultidimensionalStrategy(PROFILES[options.profile], options.snr, with_fit=stage.needs_moments)
-    way = stage.best_way(channel.snr, lit, may_rotate=False)
-    return MultilevelStrategy(multilevel_profile(options.profile, channel.snr), way.disclosed if way else DISCLOSED)
+    coding = stage.best_coding(channel.snr, lit, may_rotate=False)
+    return MultilevelStrategy(
+        multilevel_profile(options.profile, channel.snr), coding.disclosed if coding else DISCLOSED
+    )
 
 
 def _is_correlated_in_time(channel: Channel, end: End) -> bool:
@@ -111,9 +115,9 @@ def _is_correlated_in_time(channel: Channel, end: End) -> bool:
 
 
 def make_plan(channel: Channel, strategy: Strategy, end: End) -> Plan:
-    stretches, pieces, secret, whole = channel.stretches, [], end.secret, end.samples_per_symbol
+    stretches, pieces, undisclosed, whole = channel.stretches, [], end.undisclosed, end.samples_per_symbol
     usable = [strategy.is_usable(stretch) for stretch in stretches]
-    edges = [stretch.start for stretch in stretches] + [secret.size]
+    edges = [stretch.start for stretch in stretches] + [undisclosed.size]
     for k in range(1, len(stretches)):
         if usable[k - 1] != usable[k]:
             good = stretches[k] if usable[k] else stretches[k - 1]
@@ -122,26 +126,28 @@ def make_plan(channel: Channel, strategy: Strategy, end: End) -> Plan:
     edges[:-1] = (edge - edge % whole for edge in edges[:-1])
     for stretch, is_usable, start, stop in zip(stretches, usable, edges, edges[1:], strict=False):
         if is_usable:
-            pieces += _frames(secret, start, stop, strategy, stretch, whole)
+            pieces += _frames(undisclosed, start, stop, strategy, stretch, whole)
         else:
             pieces.append(Piece(start, stop, Use.NO_CORRELATION, stretch.information))
     plan = Plan(strategy.scheme, tuple(pieces))
     if not plan.frames:
-        raise _nothing_usable(channel, secret.size, end.options.snr)
+        raise _nothing_usable(channel, undisclosed.size, end.options.snr)
     return plan
 
 
-def _frames(secret: Selection, start: int, stop: int, strategy: Strategy, stretch: Stretch, whole: int) -> list[Piece]:
+def _frames(
+    undisclosed: Selection, start: int, stop: int, strategy: Strategy, stretch: Stretch, whole: int
+) -> list[Piece]:
     """Equal frames, but for the paper's. A few samples over the limit do less harm than one frame more."""
-    count = secret.count(start, stop)
+    count = undisclosed.count(start, stop)
     frames = max(math.ceil(count / strategy.frame_samples(stretch) - 0.05), 1)
     starts = paper.frame_starts(count) if strategy.scheme == Scheme.PAPER else np.arange(frames) * count // frames
-    cuts = (secret.positions(secret.rank(start) + np.array(starts)[1:]) // whole * whole).tolist()
+    cuts = (undisclosed.positions(undisclosed.rank(start) + np.array(starts)[1:]) // whole * whole).tolist()
     pieces = []
     for low, high in zip([start, *cuts], [*cuts, stop], strict=True):
         for first in range(low, high, MAX_SPAN):
             last = min(first + MAX_SPAN, high)
-            use = Use.FRAME if secret.count(first, last) >= MIN_FRAME else Use.TOO_SHORT
+            use = Use.FRAME if undisclosed.count(first, last) >= MIN_FRAME else Use.TOO_SHORT
             pieces.append(Piece(first, last, use, stretch.information))
     return pieces
 

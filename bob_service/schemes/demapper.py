@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 
 from bob_service.channel.noise import Noise
 from common.coding.decoder import to_steps
-from common.coding.layered import Int16s
+from common.kernels.arrays import Floats, Int16s
 from common.kernels.jit import float_kernel, kernel
 from common.schemes.multilevel import CELL_LIMIT
-from common.signal.conditioning import Floats
 
 TABLE_SIZE = 1024
 _LEAST_SPIKES = 1e-7  # no LLR is trusted beyond this

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bob_service.channel.regression import Doubles, predict, project
+from bob_service.channel.regression import predict, project
 from bob_service.channel.stretches import Stretch
 from bob_service.schemes.demapper import measured_information
 from bob_service.schemes.plane_decoder import LdpcPlane, Quality, first_asks
 from bob_service.schemes.strategy import Decoded
-from common.coding.layered import CERTAIN, STEPS_PER_NAT, Int16s
+from common.coding.layered import CERTAIN, STEPS_PER_NAT
+from common.kernels.arrays import Doubles, Floats, Int16s
 from common.kernels.bits import Words
 from common.kernels.jit import float_kernel
 from common.model.errors import ProtocolError
@@ -21,7 +22,6 @@ from common.schemes.multidimensional import rotation
 from common.schemes.multidimensional.scheme import FIT_BYTES, WITH_FIT, decode_messages, signs_of
 from common.schemes.profiles import Effort, Profile
 from common.schemes.scheme import Scheme
-from common.signal.conditioning import Floats
 from common.signal.entropy import histogram
 from common.signal.isotropy import BLUR
 
@@ -103,15 +103,17 @@ class MultidimensionalStrategy:
             if abs(math.log(hinted / coupling.explained)) < _DISAGREEMENT * doubt:
                 coupling, doubt = coupling.with_explained(hinted), _HINT_DOUBT
         # Too hopeful a code is mended by more syndrome; too timid a one is a loss for good.
-        hope = 1 + 0.5 * max(doubt - 0.01, 0)
+        capacity_factor = 1 + 0.5 * max(doubt - 0.01, 0)
         return MultidimensionalDecoder(
-            values, window, opening.masked[: window.count], coupling, hope, self._profile.rotated
+            values, window, opening.masked[: window.count], coupling, capacity_factor, self._profile.rotated
         )
 
     def learn(self, stretch: Stretch, decoded: Decoded) -> None:
-        assert isinstance(decoded.lesson, Coupling)
+        assert isinstance(decoded.measured_channel, Coupling)
         earlier = self._learnt.get(stretch.start)
-        self._learnt[stretch.start] = earlier.pooled_with(decoded.lesson) if earlier else decoded.lesson
+        self._learnt[stretch.start] = (
+            earlier.pooled_with(decoded.measured_channel) if earlier else decoded.measured_channel
+        )
 
 
 def _from_pairs(stretch: Stretch) -> Coupling:
@@ -124,10 +126,10 @@ def _from_pairs(stretch: Stretch) -> Coupling:
 
 class MultidimensionalDecoder:
     def __init__(
-        self, values: Floats, window: Window, masked: bytes, coupling: Coupling, hope: float, effort: Effort
+        self, values: Floats, window: Window, masked: bytes, coupling: Coupling, capacity_factor: float, effort: Effort
     ) -> None:
         self._values, self._window, self._masked = values, window, masked
-        self._coupling, self._hope, self._effort = coupling, hope, effort
+        self._coupling, self._capacity_factor, self._effort = coupling, capacity_factor, effort
         self._llr: Int16s | None = None
         self._ldpc: LdpcPlane | None = None
 
@@ -138,7 +140,7 @@ class MultidimensionalDecoder:
             if level.code is None:
                 counts = histogram(self._llr, -CERTAIN, 2 * CERTAIN + 1)
                 quality = Quality.of(np.arange(-CERTAIN, CERTAIN + 1), counts)
-                quality = replace(quality, capacity=quality.capacity * self._hope)
+                quality = replace(quality, capacity=quality.capacity * self._capacity_factor)
                 asks = first_asks(0, self._window.count, quality, self._effort)
                 return asks if asks[0].want == Want.SYNDROME else None
             self._ldpc, self._llr = LdpcPlane(0, level.code, self._llr, level.syndrome, self._effort), None
@@ -157,10 +159,10 @@ class MultidimensionalDecoder:
         """With the key, the messages give Alice's samples back: they measure the channel for the frames to come."""
         self._ldpc, count = None, self._window.count
         alice = rotation.restore(decode_messages(self._masked), signs_of(key, count))
-        lesson = Coupling(project(self._values, self._window.spread(alice))[:, 0, :2] / (count / 2), count)
-        self._coupling = lesson.simplified()
+        measured_channel = Coupling(project(self._values, self._window.spread(alice))[:, 0, :2] / (count / 2), count)
+        self._coupling = measured_channel.simplified()
         information = measured_information(alice, self._mean(), 8.0, BLUR**2)
-        return Decoded(key[None], information, {0: iterations}, lesson)
+        return Decoded(key[None], information, {0: iterations}, measured_channel)
 
 
 def _normalise(values: Floats, window: Window) -> None:

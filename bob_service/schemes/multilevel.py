@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from bob_service.channel.noise import Noise
-from bob_service.channel.regression import Doubles
 from bob_service.channel.stretches import Stretch
 from bob_service.schemes import demapper
 from bob_service.schemes.plane_decoder import LdpcPlane, Quality, corrected, first_asks
 from bob_service.schemes.strategy import Decoded
 from bob_service.schemes.survey import surveyed_mean
-from common.coding.layered import STEPS_PER_NAT, Int16s
+from common.coding.layered import STEPS_PER_NAT
+from common.kernels.arrays import Doubles, Floats, Int16s
 from common.kernels.bits import WORD, Words, word_count
 from common.model.selection import Window
 from common.protocol.frames import Ask, Begin, Opening, Want
@@ -21,7 +21,6 @@ from common.schemes.multilevel import DISCLOSED, decode_step, encode_step
 from common.schemes.planes import add_plane, plane_of, symbols_of
 from common.schemes.profiles import Profile
 from common.schemes.scheme import Scheme
-from common.signal.conditioning import Floats
 from common.signal.entropy import histogram
 
 MIN_SNR = 0.1  # below this a stretch leaks nearly all that it holds
@@ -29,7 +28,7 @@ _LEAST_DEVIATION = 0.01  # of Alice's: nearly identical data is quantized as at 
 _ROUNDING = 1 / 12  # the variance of rounding to a cell
 _FRAME_TO_FRAME = 0.001  # how much the deviation may have moved since a verified frame measured it
 _FIT_BINS = 128
-_HOPE = 0.5  # standard errors
+_OPTIMISM = 0.5  # standard errors
 _MOST_TRUST = 10 * STEPS_PER_NAT  # the checks can overrule this much, where the tails are heavier than they seemed
 
 
@@ -69,9 +68,9 @@ class MultilevelStrategy:
         return MultilevelDecoder(values, window, stretch.gains, noise, step, self._profile, begin.disclosed)
 
     def learn(self, stretch: Stretch, decoded: Decoded) -> None:
-        assert isinstance(decoded.lesson, Noise)
-        uncertainty = math.hypot(decoded.lesson.uncertainty, _FRAME_TO_FRAME)
-        self._learnt[stretch.start] = replace(decoded.lesson, uncertainty=uncertainty)
+        assert isinstance(decoded.measured_channel, Noise)
+        uncertainty = math.hypot(decoded.measured_channel.uncertainty, _FRAME_TO_FRAME)
+        self._learnt[stretch.start] = replace(decoded.measured_channel, uncertainty=uncertainty)
 
 
 class MultilevelDecoder:
@@ -158,8 +157,8 @@ class MultilevelDecoder:
         quality = Quality.of(table, counts)
         if level == self._disclosed:
             # Too hopeful a code is mended by more syndrome; too timid a one is a loss for good.
-            hope = _HOPE * self._noise.uncertainty * 4 * quality.capacity * (1 - quality.capacity)
-            quality = replace(quality, capacity=quality.capacity + hope)
+            capacity_factor = _OPTIMISM * self._noise.uncertainty * 4 * quality.capacity * (1 - quality.capacity)
+            quality = replace(quality, capacity=quality.capacity + capacity_factor)
         elif level > self._disclosed + 2:
             # A spike that upset one level is likely to upset the next, wherever it has wrapped to.
             quality = replace(quality, errors=max(quality.errors, min(self._last_errors, 200) / 2))

@@ -6,11 +6,11 @@ from bob_service.channel.diagnosis import NoKey
 from bob_service.channel.stretches import Stretch
 from bob_service.schemes.paper_decoder import PaperDecoder
 from bob_service.schemes.strategy import Decoded
+from common.kernels.arrays import Floats
 from common.model.selection import Window
 from common.protocol.frames import Begin, Opening
 from common.schemes.paper.rows import DISCLOSED_LEVELS, FRAME_SAMPLES, paper_rows
 from common.schemes.scheme import Scheme
-from common.signal.conditioning import Floats
 
 _STANDARD_ERRORS = 3.5  # a link at exactly a row's SNR misses that row once in 4,000 batches
 _MOST_PAIRS, _SAMPLES_PER_PAIR = 20_000, 50

@@ -16,6 +16,7 @@ from bob_service.schemes.plane_decoder import corrected
 from bob_service.schemes.strategy import Decoded
 from common.coding.block_bch import correct_blocks
 from common.kernels import bits
+from common.kernels.arrays import Floats
 from common.kernels.bits import WORD, Words
 from common.model.errors import ProtocolError
 from common.model.selection import Window
@@ -28,7 +29,6 @@ from common.schemes.paper.rows import DISCLOSED_LEVELS, code_name, paper_rows
 from common.schemes.paper.scheme import decode_scaling
 from common.schemes.paper.soft_demapper import SoftDemapper, certain
 from common.schemes.planes import symbols_of
-from common.signal.conditioning import Floats
 
 LOW, HIGH, TOP = DISCLOSED_LEVELS, DISCLOSED_LEVELS + 1, DISCLOSED_LEVELS + 2
 _LOW_HAS_DONE_ITS_PART = 0.93  # bits in its output: if the high code is stuck then, its own rate is at fault

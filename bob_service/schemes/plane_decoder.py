@@ -8,8 +8,9 @@ import numpy as np
 from common.coding import bch
 from common.coding.catalogue import choose_code
 from common.coding.decoder import Decoder
-from common.coding.layered import STEPS_PER_NAT, Int16s
+from common.coding.layered import STEPS_PER_NAT
 from common.coding.ldpc import Code
+from common.kernels.arrays import Int16s
 from common.kernels.bits import WORD, Words
 from common.protocol.frames import MAX_AMOUNT, MAX_SUMS, Ask, Want
 from common.protocol.published import PublishedLevel

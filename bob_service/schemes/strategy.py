@@ -9,12 +9,12 @@ import numpy as np
 from bob_service.channel.noise import fit_weights
 from bob_service.channel.stretches import Stretch
 from common.coding import bch
+from common.kernels.arrays import Floats
 from common.kernels.bits import Words
 from common.model.selection import Window
 from common.protocol.frames import Ask, Begin, Opening
 from common.protocol.published import PublishedLevel
 from common.schemes.scheme import Scheme
-from common.signal.conditioning import Floats
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Decoded:
     planes: Words
     information: float
     iterations: dict[int, int] = field(default_factory=dict)  # by level
-    lesson: object = None  # for the strategy that made the decoder
+    measured_channel: object = None  # for the strategy that made the decoder
 
 
 class FrameDecoder(Protocol):

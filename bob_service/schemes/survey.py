@@ -9,11 +9,10 @@ import math
 import numpy as np
 
 from bob_service.channel.noise import Noise
-from bob_service.channel.regression import TERMS, Doubles, predict, project
+from bob_service.channel.regression import TERMS, predict, project
 from bob_service.schemes.demapper import pull
-from common.coding.layered import Int16s
+from common.kernels.arrays import Doubles, Floats, Int16s
 from common.model.selection import Window
-from common.signal.conditioning import Floats
 
 _SIGNIFICANT = 40.0  # chi-squared with 12 degrees
 _ROUNDS = 8

@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from common.coding.ldpc import MAX_BLOCKS, MAX_COPIES, MAX_Z, Code
 from common.coding.protograph import Protograph
+from common.kernels.arrays import Doubles
 from common.kernels.bits import WORD
 
 FOLDER = Path(__file__).with_name("families")
@@ -27,7 +27,6 @@ _ENOUGH_COPIES = 4  # with fewer, the code has words of low weight
 _ENOUGH_ITERATIONS = 30  # for some family at every capacity
 _OPTIMISM = 2.0  # taken off `shortness`: short planes vary, and extension is cheaper than an unused margin
 
-Floats = NDArray[np.float64]
 ChannelName = Literal["level", "gaussian"]
 
 
@@ -101,8 +100,8 @@ class _Curve:
     """The capacity needed at each rate, both as logits."""
 
     family: Protograph
-    rates: Floats
-    needed: Floats
+    rates: Doubles
+    needed: Doubles
 
 
 @lru_cache(maxsize=64)

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from common.coding.layered import CERTAIN, STEPS_PER_NAT, Indices, Int16s, sweep
+from common.coding.layered import CERTAIN, STEPS_PER_NAT, sweep
 from common.coding.ldpc import Code
 from common.kernels import vector as v
+from common.kernels.arrays import Indices, Int16s
 from common.kernels.bits import WORD, Words, clear_padding, word_count
 from common.kernels.jit import inline, kernel
 from common.kernels.vector import LANES, aligned_zeros

@@ -8,9 +8,9 @@ degree-1 column, folded into its check, makes it soft. A target of 0 switches th
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from common.kernels import vector as v
+from common.kernels.arrays import Indices, Int16s
 from common.kernels.jit import inline, kernel
 from common.kernels.vector import LANES
 
@@ -23,9 +23,6 @@ _FINE_BITS = 4
 _REACH = 1 << 14
 _MOST_SENT = (1 << 15 - _FINE_BITS) - 1  # 11 nats
 _BELIEFS_AHEAD, _MESSAGES_AHEAD = 3 * LANES, 32 * LANES  # how far to prefetch
-
-Int16s = NDArray[np.int16]
-Indices = NDArray[np.int32]
 
 
 @inline

@@ -6,9 +6,10 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from common.coding.lifting import Indices, choose_shifts, spread
+from common.coding.lifting import choose_shifts, spread
 from common.coding.protograph import Protograph
 from common.kernels import vector as v
+from common.kernels.arrays import Indices
 from common.kernels.bits import WORD, Words, clear_padding, word_count
 from common.kernels.jit import kernel
 from common.kernels.vector import LANES

@@ -3,9 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from common.kernels.arrays import Indices
 from common.kernels.jit import inline, kernel
-
-Indices = NDArray[np.int32]
 
 
 @inline

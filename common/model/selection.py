@@ -7,11 +7,9 @@ from numpy.typing import NDArray
 
 from common.kernels import bits
 from common.kernels import vector as v
+from common.kernels.arrays import Floats, Positions
 from common.kernels.bits import WORD, Words
 from common.kernels.jit import kernel
-
-Positions = NDArray[np.int64]
-Floats = NDArray[np.float32]
 
 
 class _Everything:
@@ -108,7 +106,7 @@ class Window:
     def __init__(self, start: int, stop: int, words: Words, count: int, usable: Words) -> None:
         self.start, self.stop, self.words, self.count, self.usable = start, stop, words, count, usable
 
-    def secret_counts(self) -> tuple[int, int]:
+    def undisclosed_counts(self) -> tuple[int, int]:
         return parity_counts(self.words)[:2]
 
     def usable_counts(self) -> tuple[int, int, int]:

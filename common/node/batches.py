@@ -2,29 +2,14 @@
 
 import asyncio
 from dataclasses import dataclass, field
-from typing import BinaryIO, Generic, Protocol, TypeVar
+from typing import Generic, TypeVar
 
 from common.model.report import FrameCounts, Notice, Report
 from common.node.store.journal import SqliteJournal
 from common.node.store.ledger import Entry
-from common.protocol.amplification import Amplification
+from common.protocol.end import End
 
 _BITS_OF_A_SAMPLE = 64
-
-
-class End(Protocol):
-    """What a node needs of either end of the protocol."""
-
-    amplification: Amplification
-
-    @property
-    def has_published(self) -> bool: ...
-
-    def report(self) -> Report: ...
-
-    def write_key(self, file: BinaryIO, /) -> None: ...
-
-    def write_kept(self, file: BinaryIO, /) -> None: ...
 
 
 EndT = TypeVar("EndT", bound=End)

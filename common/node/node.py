@@ -288,7 +288,7 @@ class Node(ABC, Generic[EndT]):
         if report.state == "done":
             results = self.store.results(batch.entry.folder)
             writers = {KEY_FILE: batch.end.write_key, KEPT_FILE: batch.end.write_kept}
-            if (secret := batch.end.amplification.secret()) is not None:
+            if (secret := batch.end.secret()) is not None:
                 self.secrets.write(batch.entry, secret)
                 del writers[KEY_FILE]
             for name, write in writers.items():

@@ -16,13 +16,13 @@ from cryptography.hazmat.primitives.poly1305 import Poly1305
 
 from common.kernels.bits import word_count
 from common.model.calibration import Direction
-from common.model.errors import CvreconError, ProtocolError
+from common.model.errors import ProtocolError
 from common.model.report import Notice, Report
 from common.protocol.account import FrameAccount
 from common.protocol.assessment import assess
 from common.protocol.verification import TAG_BYTES
-from common.protocol.wire import Kind, Reader, Request
-from common.secret.choice import Way, best_way
+from common.protocol.wire import Reader, Request, RequestKind
+from common.secret.choice import Coding, best_coding
 from common.secret.finite_size import EPSILON
 from common.secret.inspection import Inspection
 from common.secret.statements import Statements
@@ -50,7 +50,7 @@ class Step(IntEnum):
     CONFIRM = 5  # Bob's tag of his secret, which Alice compares with her own
 
     def request(self, index: int = 0, body: bytes = b"") -> bytes:
-        return Request(Kind.SECRET, 0, 0, struct.pack("<BI", self, index) + body).encode()
+        return Request(RequestKind.SECRET, 0, 0, struct.pack("<BI", self, index) + body).encode()
 
 
 class Sizing(NamedTuple):
@@ -101,8 +101,8 @@ class Amplification:
     def is_complete(self) -> bool:
         return self.sizing is not None and (self.confirmed or not self.sizing.secret_bits)
 
-    def best_way(self, snr: float, samples: int, may_rotate: bool) -> Way | None:
-        return best_way(snr, samples, self._end.samples_per_symbol, may_rotate) if self.is_wanted else None
+    def best_coding(self, snr: float, samples: int, may_rotate: bool) -> Coding | None:
+        return best_coding(snr, samples, self._end.samples_per_symbol, may_rotate) if self.is_wanted else None
 
     def lacks_gaussian_modulation(self, transmits_in: Direction) -> bool:
         """Whether a calibration names this site as the transmitter, and a glance shows a constellation."""
@@ -134,7 +134,7 @@ class Amplification:
         report.leak.feedback += 8 * bob_bytes
         report.leak.parameters += 8 * alice_bytes + 64
         report.leak.verification += 8 * TAG_BYTES
-        report.discarded_leak_bits += 32 * sum(self._end.secret.count(*span) for span in self.failed_spans())
+        report.discarded_leak_bits += 32 * sum(self._end.undisclosed.count(*span) for span in self.failed_spans())
         report.masked_bits += 8 * sum(self.seed_pieces())
 
     def describe(self, report: Report) -> Report:
@@ -164,16 +164,6 @@ class Amplification:
         """The secret, and after it the pad that hides its tag."""
         key = np.frombuffer(b"".join(self._hidden_planes()), np.uint8)
         return toeplitz_hash(key, self._input_bits(), np.frombuffer(seed, np.uint8), self._output_bits()).tobytes()
-
-    def secret(self) -> bytes | None:
-        """None without privacy amplification, and empty where it left no room."""
-        report = self._end.report()
-        if not report.secret_bits:
-            return None if report.secret_bits is None else b""
-        hashed = self._end.journal.get(HASHED)
-        if hashed is None:
-            raise CvreconError("the secret is gone from the journal", "key_erased")
-        return hashed[:-TAG_BYTES]
 
     def _verified(self) -> list[FrameAccount]:
         return [self._end.accounts[frame] for frame in self._end.verified_frames()]

@@ -14,11 +14,12 @@ from common.model.errors import CvreconError
 from common.model.report import Notice, Report, State
 from common.model.selection import Selection
 from common.protocol.account import FrameAccount
-from common.protocol.amplification import Amplification
+from common.protocol.amplification import HASHED, Amplification
 from common.protocol.journal import Journal
 from common.protocol.preamble import Pairs, Piece, Plan, Terms, Use
 from common.protocol.tally import tally
-from common.protocol.wire import Kind, Request, split_reply
+from common.protocol.verification import TAG_BYTES
+from common.protocol.wire import Request, RequestKind, split_reply
 from common.schemes.planes import symbols_of
 from common.signal.framed import Framed
 
@@ -49,7 +50,7 @@ class End:
         self.options = batch.options
         self.calibrations: tuple[Calibration, ...] = (batch.calibration,) if batch.calibration else ()
         self.samples_per_symbol = 1
-        self.usable = self.secret = Selection.all_but(len(batch.samples), batch.excluded)
+        self.usable = self.undisclosed = Selection.all_but(len(batch.samples), batch.excluded)
         self.pairs: list[Pairs] = []
         self.plan: Plan | None = None
         self.frames: list[Piece] = []
@@ -69,19 +70,21 @@ class End:
     def _apply(self, message: bytes, reply: bytes) -> None:
         """Take in a granted exchange of the preamble."""
         request, reader = Request.decode(message), split_reply(reply)[1]
-        if request.kind == Kind.OPEN:
+        if request.kind == RequestKind.OPEN:
             terms = Terms.decode(reader)
             self.options, self.calibrations = terms.options, terms.calibrations
             self.samples_per_symbol = terms.samples_per_symbol
-            self.usable = self.secret = terms.usable()
-        elif request.kind == Kind.PAIRS:
-            pairs = Pairs.decode(reader, int.from_bytes(request.body, "little"), self.secret, self.samples_per_symbol)
+            self.usable = self.undisclosed = terms.usable()
+        elif request.kind == RequestKind.PAIRS:
+            pairs = Pairs.decode(
+                reader, int.from_bytes(request.body, "little"), self.undisclosed, self.samples_per_symbol
+            )
             self.pairs.append(pairs)
-            self.secret = self.secret.without(pairs.positions)
+            self.undisclosed = self.undisclosed.without(pairs.positions)
             self._preamble.estimation_samples += len(pairs.positions)
             self._preamble.leak.feedback += 8 * len(message)
-        elif request.kind == Kind.PLAN:
-            plan = Plan.decode(request.body, self.secret, self.samples_per_symbol)
+        elif request.kind == RequestKind.PLAN:
+            plan = Plan.decode(request.body, self.undisclosed, self.samples_per_symbol)
             self.frames, self.plan = plan.frames, plan
             self._preamble.leak.parameters += 8 * len(message)
         self.steps += 1
@@ -93,7 +96,7 @@ class End:
         return time.monotonic() - self._started if self._started else 0.0
 
     def new_account(self, frame: int) -> FrameAccount:
-        return FrameAccount(samples=self.secret.count(self.frames[frame].start, self.frames[frame].stop))
+        return FrameAccount(samples=self.undisclosed.count(self.frames[frame].start, self.frames[frame].stop))
 
     @property
     def has_published(self) -> bool:
@@ -112,7 +115,7 @@ class End:
             self.journal.put({_REPLAY: b""})
 
     def framed(self) -> Framed:
-        return Framed(self.batch.samples, self.secret, [(piece.start, piece.stop) for piece in self.frames])
+        return Framed(self.batch.samples, self.undisclosed, [(piece.start, piece.stop) for piece in self.frames])
 
     def report(self) -> Report:
         return self._final or self._report("running" if self.steps else "waiting")
@@ -157,20 +160,27 @@ class End:
         verified = {self.frames[frame].start for frame in self.verified_frames()}
         for piece in self._done_plan().pieces:
             for start in range(piece.start, piece.stop, _CHUNK):
-                flags = self.secret.flags(start, min(start + _CHUNK, piece.stop))
+                flags = self.undisclosed.flags(start, min(start + _CHUNK, piece.stop))
                 yield flags if piece.use == Use.FRAME and piece.start in verified else np.zeros_like(flags)
 
     def key(self) -> NDArray[Any]:
         return _gather(self.key_chunks(), self._done_plan().scheme.key_type, self.report().reconciled_samples)
 
     def kept(self) -> NDArray[np.bool_]:
-        return _gather(self.kept_chunks(), np.bool_, self.secret.size)
+        return _gather(self.kept_chunks(), np.bool_, self.undisclosed.size)
 
     def write_key(self, file: IO[bytes]) -> None:
         _write_npy(file, self.key_chunks(), self._done_plan().scheme.key_type, self.report().reconciled_samples)
 
     def write_kept(self, file: IO[bytes]) -> None:
-        _write_npy(file, self.kept_chunks(), np.bool_, self.secret.size)
+        _write_npy(file, self.kept_chunks(), np.bool_, self.undisclosed.size)
+
+    def secret(self) -> bytes | None:
+        """None without privacy amplification, and empty where it left no room."""
+        report = self.report()
+        if not report.secret_bits:
+            return None if report.secret_bits is None else b""
+        return self._symbols_record(HASHED)[:-TAG_BYTES]
 
     def _done_plan(self) -> Plan:
         if self.plan is None or self._final is None or self._final.state != "done":

@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, Field, ValidationError
 
+from common.kernels.arrays import Floats, Positions
 from common.model.batch import Batch
 from common.model.calibration import Calibration
 from common.model.errors import ProtocolError
 from common.model.options import BatchOptions
-from common.model.selection import Floats, Positions, Selection
+from common.model.selection import Selection
 from common.protocol.wire import MAX_FRAMES, Reader
 from common.schemes.scheme import Scheme
 
@@ -132,13 +133,13 @@ class Pairs(NamedTuple):
         return self.positions.astype("<u4").tobytes() + self.values.astype("<f4").tobytes()
 
     @classmethod
-    def decode(cls, reader: Reader, count: int, secret: Selection, samples_per_symbol: int = 1) -> "Pairs":
+    def decode(cls, reader: Reader, count: int, undisclosed: Selection, samples_per_symbol: int = 1) -> "Pairs":
         positions = np.frombuffer(reader.take(4 * count), "<u4").astype(np.int64)
         values = np.frombuffer(reader.take(4 * count), "<f4").astype(np.float32)
         reader.finish()
-        in_order = (np.diff(positions) > 0).all() and positions[-1] < secret.size
+        in_order = (np.diff(positions) > 0).all() and positions[-1] < undisclosed.size
         whole = samples_per_symbol == 1 or np.array_equal(positions[0::2] ^ 1, positions[1::2])
-        if not (in_order and whole and secret.contains(positions).all() and np.isfinite(values).all()):
+        if not (in_order and whole and undisclosed.contains(positions).all() and np.isfinite(values).all()):
             raise ProtocolError("the estimation pairs are not valid")
         return cls(positions, values)
 
@@ -174,20 +175,20 @@ class Plan:
         return bytes([self.scheme]) + b"".join(pieces)
 
     @classmethod
-    def decode(cls, body: bytes, secret: Selection, samples_per_symbol: int = 1) -> "Plan":
+    def decode(cls, body: bytes, undisclosed: Selection, samples_per_symbol: int = 1) -> "Plan":
         reader, start = Reader(body), 0
         (scheme,) = reader.unpack("B")
         pieces: list[Piece] = []
         while reader.remaining and len(pieces) < MAX_FRAMES:
             stop, use, information = reader.unpack("IBf")
-            if not (start < stop <= secret.size and start % samples_per_symbol == 0 and use in tuple(Use)):
+            if not (start < stop <= undisclosed.size and start % samples_per_symbol == 0 and use in tuple(Use)):
                 raise ProtocolError("a piece of the plan is not valid")
-            fits = MIN_FRAME <= secret.count(start, stop) <= MAX_FRAME and stop - start <= MAX_SPAN
+            fits = MIN_FRAME <= undisclosed.count(start, stop) <= MAX_FRAME and stop - start <= MAX_SPAN
             if use == Use.FRAME and not fits:
                 raise ProtocolError(f"a frame must hold {MIN_FRAME} to {MAX_FRAME} samples")
             pieces.append(Piece(start, stop, Use(use), check_information(information)))
             start = stop
-        if scheme not in tuple(Scheme) or start != secret.size or reader.remaining:
+        if scheme not in tuple(Scheme) or start != undisclosed.size or reader.remaining:
             raise ProtocolError("the plan names no scheme, or does not cover the batch")
         return cls(Scheme(scheme), tuple(pieces))
 

@@ -11,7 +11,7 @@ MAX_FRAMES = 0xFFFF
 MAX_STEPS = 0xFF
 
 
-class Kind(IntEnum):
+class RequestKind(IntEnum):
     """What Bob asks for."""
 
     OPEN = 1
@@ -25,7 +25,7 @@ class Kind(IntEnum):
     SECRET = 9
 
 
-FRAME_KINDS = (Kind.BEGIN, Kind.ASK, Kind.CLOSE)
+FRAME_KINDS = (RequestKind.BEGIN, RequestKind.ASK, RequestKind.CLOSE)
 
 
 class Answer(IntEnum):
@@ -42,7 +42,7 @@ class Answer(IntEnum):
 class Request(NamedTuple):
     """`step` counts the requests of one frame, or those of the batch as a whole."""
 
-    kind: Kind
+    kind: RequestKind
     frame: int
     step: int
     body: bytes
@@ -54,9 +54,9 @@ class Request(NamedTuple):
     def decode(cls, message: bytes) -> "Request":
         reader = Reader(message)
         kind, frame, step = reader.unpack("BHB")
-        if kind not in tuple(Kind) or (frame and kind not in FRAME_KINDS):
+        if kind not in tuple(RequestKind) or (frame and kind not in FRAME_KINDS):
             raise ProtocolError(f"no request has kind {kind} and frame {frame}")
-        return cls(Kind(kind), frame, step, bytes(reader.rest()))
+        return cls(RequestKind(kind), frame, step, bytes(reader.rest()))
 
 
 def split_reply(reply: bytes) -> tuple[Answer, "Reader"]:

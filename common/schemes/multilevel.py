@@ -4,13 +4,12 @@ import struct
 
 import numpy as np
 
-from common.coding.layered import Int16s
+from common.kernels.arrays import Floats, Int16s
 from common.kernels.jit import float_kernel
 from common.model.errors import ProtocolError
 from common.model.selection import Window
 from common.schemes.planes import padded_zeros, planes_of
 from common.schemes.scheme import Quantized, RandomBytes
-from common.signal.conditioning import Floats
 from common.signal.entropy import entropy_bits, excess_entropy, histogram
 
 DISCLOSED = 4

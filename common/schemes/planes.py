@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from common.coding.layered import Int16s
 from common.kernels import vector as v
+from common.kernels.arrays import Int16s
 from common.kernels.bits import WORD, Words, clear_padding, word_count
 from common.kernels.jit import kernel
 

@@ -25,7 +25,7 @@ _HIGHEST_SNR = 1e4  # cleaner data is quantized as at this SNR
 
 
 @dataclass(frozen=True)
-class Way:
+class Coding:
     """A way to reconcile a batch, and what is expected of it. `loss` is in bits a sample."""
 
     scheme: Scheme
@@ -34,28 +34,32 @@ class Way:
     loss: float
 
 
-def ways(snr: float, samples: int, samples_per_symbol: int) -> list[Way]:
+def codings(snr: float, samples: int, samples_per_symbol: int) -> list[Coding]:
     snr = min(snr, _HIGHEST_SNR)
     reach = math.sqrt(2 * math.log(samples) * (1 + snr))  # of Alice's largest sample, in deviations of the noise
     upper_levels = 1 + max(math.ceil(math.log2(reach / PROFILES["balanced"].spacing)), 0)
     share = _LOW_SNR_SHARE if snr < LOW_SNR else 1.0
     found = [
-        Way(Scheme.MULTILEVEL, disclosed, Alphabet(disclosed + upper_levels, samples_per_symbol), share * loss)
+        Coding(Scheme.MULTILEVEL, disclosed, Alphabet(disclosed + upper_levels, samples_per_symbol), share * loss)
         for disclosed, loss in _MULTILEVEL_LOSS.items()
         if snr >= MULTILEVEL_LEAST_SNR
     ]
     if snr <= _ROTATION_MOST_SNR:
         information = math.log2(1 + snr) / 2
         loss = sum(factor * information**power for power, factor in enumerate(_ROTATION_LOSS, start=1))
-        found.append(Way(Scheme.MULTIDIMENSIONAL, 0, _ROTATED_BITS, loss))
+        found.append(Coding(Scheme.MULTIDIMENSIONAL, 0, _ROTATED_BITS, loss))
     return found
 
 
-def best_way(snr: float, samples: int, samples_per_symbol: int, may_rotate: bool = True) -> Way:
-    def cost(way: Way) -> float:
-        return way.loss * samples + sum(way.alphabet.finite_size_terms(samples).values())
+def best_coding(snr: float, samples: int, samples_per_symbol: int, may_rotate: bool = True) -> Coding:
+    def cost(coding: Coding) -> float:
+        return coding.loss * samples + sum(coding.alphabet.finite_size_terms(samples).values())
 
-    allowed = (way for way in ways(snr, samples, samples_per_symbol) if may_rotate or way.scheme == Scheme.MULTILEVEL)
+    allowed = (
+        coding
+        for coding in codings(snr, samples, samples_per_symbol)
+        if may_rotate or coding.scheme == Scheme.MULTILEVEL
+    )
     return min(allowed, key=cost)
 
 

@@ -8,13 +8,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from common.kernels.arrays import ByParity
 from common.model.calibration import Calibration
 from common.model.errors import InputError
 from common.secret.finite_size import CHANNEL_EPSILON
-from common.secret.optics import Devices, Link
+from common.secret.optics import Devices, OpticalLink
 from common.secret.tangent import Reception, Tangent, deviations, upper_bound
-
-Pair = tuple[float, float]  # for the even samples and the odd ones
 
 _MOST_RECEIVED = 1e5  # shot-noise units; far beyond it, rounding would spoil the Holevo bound
 _FITTED = 4  # two offsets, a gain and a phase
@@ -35,9 +34,9 @@ class Moments:
     """
 
     counts: tuple[int, int]
-    received: Pair
-    sent: Pair
-    covariances: tuple[Pair, Pair]
+    received: ByParity
+    sent: ByParity
+    covariances: tuple[ByParity, ByParity]
     blur: float = 0.0
     received_kurtosis: float = 0.0
     residual_kurtosis: float = 0.0
@@ -57,8 +56,8 @@ class Moments:
 class ChannelBound:
     """The channel as estimated, the one within doubt of it that tells the eavesdropper most, and the bound on her."""
 
-    estimate: Link
-    worst: Link
+    estimate: OpticalLink
+    worst: OpticalLink
     eve_bits_per_sample: float
 
 
@@ -75,7 +74,7 @@ def bound_channel(calibration: Calibration, moments: Moments, epsilon: float = C
     return _bound(devices, plain, charged, epsilon)
 
 
-def expected_bound(link: Link, samples: int) -> ChannelBound:
+def expected_bound(link: OpticalLink, samples: int) -> ChannelBound:
     """What `bound_channel` gives for a typical batch of this link."""
     seen = [Reception(samples, math.sqrt(link.signal_variance), link.noise_variance, 2 * link.noise_variance**2)]
     return _bound(link, seen, seen, CHANNEL_EPSILON)

@@ -56,23 +56,23 @@ class Devices(BaseModel):
     def samples_per_symbol(self) -> int:
         return 2 if self.detection == "heterodyne" else 1
 
-    def across(self, transmittance: float, excess_noise: float) -> "Link":
+    def across(self, transmittance: float, excess_noise: float) -> "OpticalLink":
         """These devices at the ends of a channel, whose parameters are taken as they are."""
         devices = {name: getattr(self, name) for name in Devices.model_fields}
-        return Link.model_construct(transmittance=transmittance, excess_noise=excess_noise, **devices)
+        return OpticalLink.model_construct(transmittance=transmittance, excess_noise=excess_noise, **devices)
 
     @property
     def lossless_amplitude(self) -> float:
         """The deviation of the signal in one of the receiver's samples, if the channel lost nothing."""
         return math.sqrt(self.eta * self.va / self.samples_per_symbol)
 
-    def receiving(self, amplitude: float, excess: float) -> "Link":
+    def receiving(self, amplitude: float, excess: float) -> "OpticalLink":
         """The channel under which one of the receiver's samples has this signal, and this noise beyond its own."""
         passed = min(max((max(amplitude, 0) / self.lossless_amplitude) ** 2, _LEAST_TRANSMITTANCE), 1.0)
         return self.across(passed, excess * self.samples_per_symbol / (self.eta * passed))
 
 
-class Link(Devices):
+class OpticalLink(Devices):
     transmittance: Share
     excess_noise: Noise
 

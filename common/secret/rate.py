@@ -4,10 +4,10 @@ from pydantic import BaseModel, Field
 
 from common.model.batch import MIN_SAMPLES
 from common.model.errors import InputError
-from common.secret.choice import best_way, ways
+from common.secret.choice import best_coding, codings
 from common.secret.estimation import expected_bound
 from common.secret.finite_size import EPSILON
-from common.secret.optics import Link
+from common.secret.optics import OpticalLink
 
 MAX_RATE_SAMPLES = 10**18
 
@@ -25,7 +25,7 @@ class KeyRate(BaseModel):
     epsilon: float | None = None
 
 
-def key_rate(link: Link, beta: float, samples: int | None = None) -> KeyRate:
+def key_rate(link: OpticalLink, beta: float, samples: int | None = None) -> KeyRate:
     """Asymptotic, or for one batch of `samples` real samples, of which a heterodyne symbol has two."""
     if not 0 < beta <= 1:
         raise InputError(f"beta must be above 0 and at most 1, not {beta}", "invalid_option")
@@ -34,12 +34,12 @@ def key_rate(link: Link, beta: float, samples: int | None = None) -> KeyRate:
         if not MIN_SAMPLES <= samples <= MAX_RATE_SAMPLES:
             raise InputError(f"samples must lie between {MIN_SAMPLES:,} and 1e18, not {samples:,}", "invalid_option")
         per_symbol = link.samples_per_symbol
-        way = best_way(link.snr, samples, per_symbol)
-        terms = {name: bits * per_symbol / samples for name, bits in way.alphabet.finite_size_terms(samples).items()}
+        coding = best_coding(link.snr, samples, per_symbol)
+        terms = {name: bits * per_symbol / samples for name, bits in coding.alphabet.finite_size_terms(samples).items()}
         terms["coarser_symbols"] = per_symbol * (
-            way.loss - min(one.loss for one in ways(link.snr, samples, per_symbol))
+            coding.loss - min(one.loss for one in codings(link.snr, samples, per_symbol))
         )
-        holevo, scheme = expected_bound(link, samples).worst.holevo, way.scheme.public_name
+        holevo, scheme = expected_bound(link, samples).worst.holevo, coding.scheme.public_name
     margin = beta * link.mutual_information - holevo - sum(terms.values())
     return KeyRate(
         mutual_information=link.mutual_information,

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from common.kernels.arrays import Doubles
 from common.kernels.jit import float_kernel
-from common.signal.framed import Doubles
 
 BLOCKS = 16, 64, 256, 1024, 4096  # samples
 GLITCH = 6.0  # deviations: values are cut off here, or a few large ones would make up for many that are missing

@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from common.kernels.arrays import ByParity, Floats
 from common.kernels.jit import kernel
 from common.model.selection import Selection
 from common.schemes.scheme import RandomBytes
-
-Floats = NDArray[np.float32]
-Pair = tuple[float, float]  # for even and odd samples: I and Q
 
 FAR = 1e4  # standardised values are cut off here, so that their squares can be summed
 _SPIKE = 5.0  # deviations
@@ -21,8 +19,8 @@ _GRID_PROBE = 1 << 17
 
 @dataclass(frozen=True)
 class Scaling:
-    centre: Pair
-    scale: Pair
+    centre: ByParity
+    scale: ByParity
 
     @classmethod
     def fit(cls, positions: NDArray[np.int64], values: NDArray[np.float64]) -> "Scaling":
@@ -53,7 +51,7 @@ class Scaling:
         return out
 
 
-def _centre_and_scale(values: NDArray[np.float64]) -> Pair:
+def _centre_and_scale(values: NDArray[np.float64]) -> ByParity:
     middle = float(np.partition(values, len(values) // 2)[len(values) // 2])
     with np.errstate(over="ignore"):
         distance = np.sort(np.abs(values - middle))
@@ -72,7 +70,7 @@ def _standardise(raw: NDArray[Any], centre: NDArray[np.float64], gain: NDArray[n
             sink[k] = min(max((source[k] - centre[k]) * gain[k], -FAR), FAR)
 
 
-def grid_steps(samples: NDArray[Any], usable: Selection) -> Pair:
+def grid_steps(samples: NDArray[Any], usable: Selection) -> ByParity:
     """The step of the ADC behind the even and the odd samples, or 0 where values do not repeat."""
     if usable.total < usable.size:
         positions = usable.positions(np.arange(0, usable.total, usable.total // _GRID_PROBE // 2 | 1))

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from common.kernels.arrays import Doubles, Floats
 from common.kernels.bits import WORD, Words
 from common.kernels.jit import float_kernel, inline, kernel
 from common.model.selection import Window
-from common.signal.conditioning import Floats
 from common.signal.spectrum import spectral_gain
 
 _LAGS = 32
@@ -19,8 +19,6 @@ _SIGNIFICANT = 5.0  # standard errors
 _STRIKING = 10.0  # the same, for one block among many
 _POOLS = 1, 8, 64  # chunks that share a predictor, beside the whole frame
 _FEWEST_PRODUCTS = 16
-
-Doubles = NDArray[np.float64]
 
 
 @kernel

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from common.kernels.arrays import Doubles, Flags
 from common.kernels.jit import float_kernel
-from common.signal.framed import Doubles, Flags, Framed
+from common.signal.framed import Framed
 from common.signal.shape import Shape
 
 _SIGNIFICANT = 6.0  # standard errors

@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from common.kernels.arrays import Positions
 from common.kernels.jit import kernel
-from common.model.selection import Positions, Selection
+from common.model.selection import Selection
 
 Marks = NDArray[np.int64]
-Words = NDArray[np.uint64]
+LongWords = NDArray[np.uint64]
 
 MARKS = 1 << 63
 _CHUNK = 1 << 20
@@ -152,12 +153,12 @@ class _DistanceTurns(Turns):
         return distances.ravel()[start - first : stop - first]
 
 
-def _store(words: Words, start: int, flags: NDArray[np.bool_]) -> None:
+def _store(words: LongWords, start: int, flags: NDArray[np.bool_]) -> None:
     packed = np.packbits(flags, bitorder="little")
     words.view(np.uint8)[start // 8 : start // 8 + len(packed)] = packed
 
 
-def _load(words: Words, start: int, count: int) -> NDArray[np.uint8]:
+def _load(words: LongWords, start: int, count: int) -> NDArray[np.uint8]:
     packed = words.view(np.uint8)[start // 8 : (start + count) // 8 + 1]
     return np.unpackbits(packed, bitorder="little")[start % 8 : start % 8 + count]
 
@@ -185,7 +186,7 @@ def _evened(values: NDArray[np.float64], flags: NDArray[np.bool_]) -> NDArray[np
 
 
 @kernel
-def _scan(bits: Words, salt: np.uint64, limit: np.uint64, start: int, stop: int) -> tuple[Marks, Positions]:
+def _scan(bits: LongWords, salt: np.uint64, limit: np.uint64, start: int, stop: int) -> tuple[Marks, Positions]:
     one, multiplier = np.uint64(1), np.uint64(0x9E3779B97F4A7C15)
     marks, starts, count = np.empty(1024, np.int64), np.empty(1024, np.int64), 0
     for word in range(start // 64, (stop + 63) // 64):

@@ -8,10 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from common.kernels.arrays import Doubles, Flags
 from common.model.selection import Selection
-
-Doubles = NDArray[np.float64]
-Flags = NDArray[np.bool_]
 
 _CHUNK = 1 << 18
 
@@ -33,14 +31,14 @@ class Framed:
     """One site's secret samples within `spans`. Failed frames are among them; pairs and dropped stretches are not."""
 
     samples: NDArray[Any]
-    secret: Selection
+    undisclosed: Selection
     spans: list[tuple[int, int]]
 
     @cached_property
     def counts(self) -> tuple[int, int]:
         """Of even samples and of odd ones."""
-        windows = (self.secret.window(start, stop) for start, stop in self.spans)
-        even, odd = np.sum([window.secret_counts() for window in windows], axis=0).tolist()
+        windows = (self.undisclosed.window(start, stop) for start, stop in self.spans)
+        even, odd = np.sum([window.undisclosed_counts() for window in windows], axis=0).tolist()
         return even, odd
 
     @property
@@ -51,6 +49,6 @@ class Framed:
         for low, high in self.spans:
             for start in range(low - low % 2, high, _CHUNK):
                 stop = min(start + _CHUNK, high)
-                flags = self.secret.flags(start, stop)
+                flags = self.undisclosed.flags(start, stop)
                 flags[: max(low - start, 0)] = False
                 yield Chunk(start, np.array(self.samples[start:stop], np.float64), flags)

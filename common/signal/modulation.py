@@ -5,9 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from common.kernels.arrays import Doubles
 from common.signal.conditioning import Scaling
 from common.signal.entropy import excess_entropy
-from common.signal.framed import Doubles, Framed
+from common.signal.framed import Framed
 from common.signal.shape import Shape, standardised
 
 _PROBE = 1 << 18  # symbols
@@ -39,7 +40,7 @@ def dependence_bits(framed: Framed, shapes: Sequence[Shape]) -> float:
     even, odd = shapes
     scaling, bits = Scaling((even.mean, odd.mean), (even.deviation or 1, odd.deviation or 1)), 0.0
     for start, stop in framed.spans:
-        window = framed.secret.window(start, stop)
+        window = framed.undisclosed.window(start, stop)
         span = scaling.span(framed.samples, window.start, window.stop)
         bits += excess_entropy(span, window, window.take(span)) * window.count
     return bits / framed.total

@@ -8,9 +8,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from common.kernels.arrays import Doubles
 from common.kernels.jit import float_kernel
 from common.signal.calm import GLITCH, block_powers
-from common.signal.framed import Chunk, Doubles, Framed
+from common.signal.framed import Chunk, Framed
 
 _PROBE = 1 << 19  # samples of each quadrature
 

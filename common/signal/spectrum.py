@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.kernels import bits
+from common.kernels.arrays import Doubles, Floats
 from common.kernels.bits import WORD, Words
 from common.model.selection import parity_counts
-from common.signal.conditioning import Floats
 
 _LONGEST_SEGMENT = 1 << 16  # samples; a correlation fades from view as its lag nears this
 _FEWEST_SEGMENTS = 8
@@ -18,8 +18,6 @@ _FEWEST_BANDS, _COARSER = 16, 8
 _SIGNIFICANT = 6.0  # standard errors
 _LINE = 2.0  # times the highest power that chance gave any frequency
 _FLOOR = 1e-4  # of the power, so that a pure tone or an excluded quadrature leaves a determinant
-
-Doubles = NDArray[np.float64]
 
 
 def spectral_gain(span: Floats, usable: Words, clip: float, limit: int | None) -> float:

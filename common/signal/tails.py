@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from common.kernels.arrays import Doubles, Flags
 from common.model.selection import Selection
-from common.signal.framed import Chunk, Doubles, Flags, Framed
+from common.signal.framed import Chunk, Framed
 from common.signal.shape import Shape
 
 _BY_CHANCE = 25  # samples at the edge of a whole tail; more come once in 10^5 batches, and cost next to nothing

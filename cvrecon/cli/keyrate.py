@@ -7,7 +7,7 @@ import typer
 
 from common.model.calibration import Detection, Direction
 from common.model.errors import InputError
-from common.secret.optics import Link
+from common.secret.optics import OpticalLink
 from cvrecon.cli.display import say, table
 from cvrecon.cli.options import sample_count
 
@@ -34,7 +34,7 @@ def keyrate(
 
     if transmittance is None and (plot is None or as_json):
         raise InputError("--transmittance is missing", "invalid_option")
-    link = Link.checked(
+    link = OpticalLink.checked(
         va=va,
         transmittance=1.0 if transmittance is None else transmittance,
         excess_noise=excess_noise,

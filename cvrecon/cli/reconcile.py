@@ -56,7 +56,7 @@ def reconcile(
             "kept.npy": uncached(bob.write_kept),
         }
         if report.secret_bits is not None:
-            writers["alice_secret.bin"] = lambda file: file.write(alice.amplification.secret() or b"")
-            writers["bob_secret.bin"] = lambda file: file.write(bob.amplification.secret() or b"")
+            writers["alice_secret.bin"] = lambda file: file.write(alice.secret() or b"")
+            writers["bob_secret.bin"] = lambda file: file.write(bob.secret() or b"")
         save_results(out, report, writers, workers=workers)
     conclude(report, as_json, [f"The keys are verified. They and the report are in {out}."])

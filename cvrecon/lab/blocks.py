@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.coding.ldpc import Code
+from common.kernels.arrays import Doubles
 from common.kernels.bits import Words, pack
 from common.schemes.paper.intervals import IntervalQuantizer
 from common.schemes.paper.soft_demapper import SoftDemapper
-from cvrecon.lab.information import Floats, check_snr
+from cvrecon.lab.information import check_snr
 
 Bits = NDArray[np.uint8]
 Llrs = NDArray[np.float32]
@@ -24,7 +25,7 @@ class Block:
     quantizer: IntervalQuantizer
     labels: NDArray[np.int64]  # of the intervals
     symbols: NDArray[np.int64]  # Alice's label of each sample
-    means: Floats
+    means: Doubles
     deviation: float
 
     def bits(self, level: int) -> Bits:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linprog, minimize_scalar
 
+from common.kernels.arrays import Doubles
 from common.model.errors import InputError
 from common.schemes.paper.intervals import IntervalQuantizer
 from cvrecon.lab.density import (
@@ -29,7 +30,7 @@ from cvrecon.lab.density import (
     threshold,
     variable_update,
 )
-from cvrecon.lab.information import MAX_SNR, MIN_SNR, Floats
+from cvrecon.lab.information import MAX_SNR, MIN_SNR
 from cvrecon.lab.progress import Progress, quiet
 
 _DEGREES = np.array([2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 65, 80, 100])
@@ -41,7 +42,7 @@ _ROUNDS = 4
 _INFEASIBLE = -10.0
 
 
-def design_ensemble(channel: Floats, rate: float, max_degree: int = 30, feedback: Feedback | None = None) -> Ensemble:
+def design_ensemble(channel: Doubles, rate: float, max_degree: int = 30, feedback: Feedback | None = None) -> Ensemble:
     """The ensemble of this rate that survives most erasures on top of `channel`.
 
     With `feedback` the code need only get far enough on `channel` to set the next level off.
@@ -97,7 +98,7 @@ def compare_designs(
 
 @dataclass(frozen=True)
 class _Problem:
-    channel: Floats
+    channel: Doubles
     rate: float
     degrees: NDArray[np.int64]
     feedback: Feedback | None
@@ -122,11 +123,11 @@ class _Problem:
             shares, margin = result.x[:-1], float(result.x[-1])
         return margin, self._ensemble(shares)
 
-    def _ensemble(self, edge_shares: Floats) -> Ensemble:
+    def _ensemble(self, edge_shares: Doubles) -> Ensemble:
         shares = edge_shares / self.degrees / (edge_shares / self.degrees).sum()
         return Ensemble(self.rate, {int(d): float(s) for d, s in zip(self.degrees, shares, strict=True) if s > 1e-6})
 
-    def _trace(self, shares: Floats, check_degree: float) -> tuple[Floats, Floats, Floats]:
+    def _trace(self, shares: Doubles, check_degree: float) -> tuple[Doubles, Doubles, Doubles]:
         """Entropies along a decoding: into the checks, and out of each degree with the channel and with it erased.
 
         The messages are steered through a fixed list of entropies, so that a poor ensemble gives a whole trace too.

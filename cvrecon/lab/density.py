@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 from scipy.special import expit
 
+from common.kernels.arrays import Doubles
 from common.kernels.jit import float_kernel
 from common.model.errors import InputError
 from common.schemes.paper.intervals import IntervalQuantizer, interval_labels
-from cvrecon.lab.information import Floats, bit_distribution, joint_distribution
+from cvrecon.lab.information import bit_distribution, joint_distribution
 
 STEP, POINTS = 0.125, 128
 MAGNITUDES = np.append(np.arange(POINTS) * STEP, np.inf)
@@ -25,7 +26,7 @@ CONVERGED = 1e-5  # the entropy of a message at which decoding counts as complet
 ERASED, CERTAIN = np.eye(POINTS + 1)[[0, -1]]
 
 
-def llr_entropy(llr: Floats) -> Floats:
+def llr_entropy(llr: Doubles) -> Doubles:
     """The entropy of a bit that has this LLR."""
     magnitude = np.minimum(np.abs(llr), 700)
     return np.asarray((np.log1p(np.exp(-magnitude)) + magnitude * expit(-magnitude)) / math.log(2))
@@ -34,14 +35,14 @@ def llr_entropy(llr: Floats) -> Floats:
 ENTROPIES = llr_entropy(MAGNITUDES)
 
 
-def _share(magnitudes: Floats) -> tuple[NDArray[np.int64], Floats]:
+def _share(magnitudes: Doubles) -> tuple[NDArray[np.int64], Doubles]:
     """The grid point below each magnitude, and the part that goes to the one above."""
     below = np.minimum(magnitudes / STEP, POINTS - 1).astype(np.int64)
     above = (ENTROPIES[below] - llr_entropy(magnitudes)) / (ENTROPIES[below] - ENTROPIES[below + 1])
     return below, np.clip(above, 0, 1)
 
 
-def density_of(llr: Floats, probabilities: Floats) -> Floats:
+def density_of(llr: Doubles, probabilities: Doubles) -> Doubles:
     below, above = _share(np.abs(llr).ravel())
     mass = probabilities.ravel() / probabilities.sum()
     return np.asarray(
@@ -49,14 +50,14 @@ def density_of(llr: Floats, probabilities: Floats) -> Floats:
     )
 
 
-def information(density: Floats) -> float:
+def information(density: Doubles) -> float:
     """One less the entropy: the highest rate of a code on this channel."""
     return float(1 - density @ ENTROPIES)
 
 
 def level_channel(
     quantizer: IntervalQuantizer, snr: float, level: int, labelling: str = "binary", given: int | None = None
-) -> Floats:
+) -> Doubles:
     """The true channel of one level, given the levels of the mask `given`: by default, those before it."""
     if not 0 <= level < quantizer.levels:
         raise InputError(f"the level must be from 0 to {quantizer.levels - 1}, not {level}", "invalid_option")
@@ -66,7 +67,7 @@ def level_channel(
     return density_of(np.log(table[..., 0]) - np.log(table[..., 1]), table.sum(-1))
 
 
-def primed_channel(quantizer: IntervalQuantizer, snr: float, level: int, prior: Floats) -> Floats:
+def primed_channel(quantizer: IntervalQuantizer, snr: float, level: int, prior: Doubles) -> Doubles:
     """The channel of a binary level when the level just before it is known only through LLRs of density `prior`."""
     labels = interval_labels(quantizer.intervals)
     table = bit_distribution(joint_distribution(quantizer, snr, fineness=8), labels, level, (1 << level) - 1)
@@ -77,11 +78,11 @@ def primed_channel(quantizer: IntervalQuantizer, snr: float, level: int, prior: 
     return density_of(np.log(joint[:, :, 0]) - np.log(joint[:, :, 1]), joint.sum(2))
 
 
-def symmetric_channel(error_rate: float) -> Floats:
+def symmetric_channel(error_rate: float) -> Doubles:
     return density_of(np.array([math.log((1 - error_rate) / error_rate)]), np.ones(1))
 
 
-def _gaussian_density(deviation: float) -> Floats:
+def _gaussian_density(deviation: float) -> Doubles:
     points = np.linspace(-8, 8, 2001)
     return density_of(deviation**2 / 2 + deviation * points, np.exp(-(points**2) / 2))
 
@@ -94,7 +95,7 @@ def gaussian_deviation(bits: float) -> float:
     )
 
 
-def gaussian_channel(bits: float) -> Floats:
+def gaussian_channel(bits: float) -> Doubles:
     """The binary-input Gaussian channel of this capacity."""
     return _gaussian_density(gaussian_deviation(bits))
 
@@ -105,7 +106,7 @@ with np.errstate(divide="ignore"):
 
 
 @float_kernel
-def _combine(first: Floats, second: Floats, below: NDArray[np.int64], above: Floats) -> Floats:
+def _combine(first: Doubles, second: Doubles, below: NDArray[np.int64], above: Doubles) -> Doubles:
     result = np.zeros(len(first))
     for i in range(len(first)):
         for j in range(i, len(first)):
@@ -116,7 +117,7 @@ def _combine(first: Floats, second: Floats, below: NDArray[np.int64], above: Flo
     return result
 
 
-def _parity_of(density: Floats, count: int) -> Floats:
+def _parity_of(density: Doubles, count: int) -> Doubles:
     """The density of the sum, modulo 2, of `count` independent bits."""
     if count <= 1:
         return density if count else CERTAIN
@@ -125,7 +126,7 @@ def _parity_of(density: Floats, count: int) -> Floats:
     return _combine(even, density, _CHECK_BELOW, _CHECK_ABOVE) if count % 2 else even
 
 
-def check_update(density: Floats, mean_degree: float) -> Floats:
+def check_update(density: Doubles, mean_degree: float) -> Doubles:
     """What checks of the two degrees around `mean_degree` send back."""
     degree = int(mean_degree)
     higher = (mean_degree - degree) * (degree + 1) / mean_degree  # by edges
@@ -144,7 +145,7 @@ _INVERSE[[0, -1]] /= 2
 _INVERSE[:, 0] /= 2
 
 
-def variable_update(channel: Floats, incoming: Floats, counts: NDArray[np.int64]) -> Floats:
+def variable_update(channel: Doubles, incoming: Doubles, counts: NDArray[np.int64]) -> Doubles:
     """For each of `counts`, the density of the channel's LLR plus that many incoming messages."""
     factors = np.tile(incoming[:-1] @ _FORWARD, (counts.max() + 1, 1))
     factors[0] = channel[:-1] @ _FORWARD
@@ -162,7 +163,7 @@ class Feedback:
     """Once a code's output carries `needs` bits another level decodes, and the code's own channel becomes `channel`."""
 
     needs: float
-    channel: Floats
+    channel: Doubles
 
 
 @dataclass(frozen=True)
@@ -183,12 +184,12 @@ class Ensemble:
     def check_degree(self) -> float:
         return self.edges_per_bit / (1 - self.rate)
 
-    def extrinsic(self, incoming: Floats) -> Floats:
+    def extrinsic(self, incoming: Doubles) -> Doubles:
         """The density of the decoder's output: all that a bit hears from its checks."""
         by_degree = variable_update(ERASED, incoming, np.array(list(self.columns)))
         return np.asarray(np.array(list(self.columns.values())) @ by_degree)
 
-    def iterations(self, channel: Floats, feedback: Feedback | None = None, limit: int = 2000) -> int | None:
+    def iterations(self, channel: Doubles, feedback: Feedback | None = None, limit: int = 2000) -> int | None:
         """The flooding iterations that an endless code needs, or None if it is stuck or needs over `limit`."""
         degrees = np.array(list(self.columns))
         edge_shares = degrees * np.array(list(self.columns.values())) / self.edges_per_bit

@@ -5,13 +5,13 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from common.coding.ldpc import Code
+from common.kernels.arrays import Doubles
 from common.schemes.paper.intervals import interval_labels
 from common.schemes.paper.iterative import LevelPair, Patience, Stage
 from common.schemes.paper.rows import DISCLOSED_LEVELS, FRAME_SAMPLES, Row
 from cvrecon.lab.bicm import demap_all
 from cvrecon.lab.blocks import Bits, Block, Llrs, draw_block, measured_information, syndrome_of
 from cvrecon.lab.density import gaussian_deviation
-from cvrecon.lab.information import Floats
 
 ITERATIONS = 100  # as in the paper
 
@@ -32,12 +32,12 @@ def decoder_output(code: Code, llr: Llrs, bits: Bits) -> float:
     return measured_information(stage.output, bits)
 
 
-def code_curve(code: Code, priors: Iterable[float], rng: np.random.Generator) -> Floats:
+def code_curve(code: Code, priors: Iterable[float], rng: np.random.Generator) -> Doubles:
     bits = rng.integers(0, 2, code.length, np.uint8)
     return np.array([decoder_output(code, llr, bits) for llr in gaussian_priors(bits, priors, rng)])
 
 
-def bicm_demapper_curve(block: Block, priors: Iterable[float], rng: np.random.Generator) -> Floats:
+def bicm_demapper_curve(block: Block, priors: Iterable[float], rng: np.random.Generator) -> Doubles:
     """The mean over all levels, each with the same a-priori information on the others."""
     bits, demapper = np.array([block.bits(level) for level in range(block.quantizer.levels)]), block.demapper()
     outputs = (demap_all(demapper, prior) for prior in gaussian_priors(bits, priors, rng))
@@ -50,7 +50,7 @@ def row_block(row: Row, rng: np.random.Generator, samples: int = FRAME_SAMPLES) 
 
 def level_curves(
     row: Row, block: Block, level: int, other: int, priors: Iterable[float], rng: np.random.Generator
-) -> tuple[Floats, Floats]:
+) -> tuple[Doubles, Doubles]:
     """Against the a-priori information on `other`: the demapper's output for `level`, and then its code's."""
     demapper, bits = block.demapper(block.symbols, DISCLOSED_LEVELS), block.bits(level)
     demapped, decoded = [], []
@@ -61,7 +61,7 @@ def level_curves(
     return np.array(demapped), np.array(decoded)
 
 
-def trajectory(row: Row, block: Block) -> Floats:
+def trajectory(row: Row, block: Block) -> Doubles:
     """For each round of the profile's decoder: the information into and out of the low code, then the high code."""
     levels = (DISCLOSED_LEVELS, DISCLOSED_LEVELS + 1)
     bits = [block.bits(level) for level in levels]
@@ -76,7 +76,7 @@ def trajectory(row: Row, block: Block) -> Floats:
     return np.array(rounds)
 
 
-def mean_trajectory(row: Row, blocks: int, rng: np.random.Generator) -> Floats:
+def mean_trajectory(row: Row, blocks: int, rng: np.random.Generator) -> Doubles:
     """Rounds are matched from the end: blocks differ mostly in how long the low code takes to get going."""
     runs = [trajectory(row, row_block(row, rng)) for _ in range(blocks)]
     longest = max(map(len, runs))

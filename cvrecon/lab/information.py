@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import entr, ndtr
 
+from common.kernels.arrays import Doubles
 from common.model.errors import InputError
 from common.schemes.paper.intervals import IntervalQuantizer, interval_labels
 
-Floats = NDArray[np.float64]
 MIN_SNR, MAX_SNR = 1e-3, 1e4
 
 
@@ -28,7 +28,7 @@ def capacity(snr: float) -> float:
     return math.log2(1 + snr) / 2
 
 
-def entropy_of(probabilities: Floats) -> float:
+def entropy_of(probabilities: Doubles) -> float:
     return float(entr(probabilities).sum() / math.log(2))
 
 
@@ -36,7 +36,7 @@ def binary_entropy(probability: float) -> float:
     return entropy_of(np.array([probability, 1 - probability]))
 
 
-def mean_grid(snr: float, fineness: int) -> tuple[Floats, Floats, float]:
+def mean_grid(snr: float, fineness: int) -> tuple[Doubles, Doubles, float]:
     """Values of M, their probabilities, and X's deviation about M. `fineness` is the points per deviation."""
     check_snr(snr)
     spread, deviation = math.sqrt(snr / (1 + snr)), math.sqrt(1 / (1 + snr))
@@ -45,7 +45,7 @@ def mean_grid(snr: float, fineness: int) -> tuple[Floats, Floats, float]:
     return points * spread, weights / weights.sum(), deviation
 
 
-def joint_distribution(quantizer: IntervalQuantizer, snr: float, fineness: int = 32) -> Floats:
+def joint_distribution(quantizer: IntervalQuantizer, snr: float, fineness: int = 32) -> Doubles:
     """joint[g, j]: the probability that M is at grid point g and X in interval j."""
     means, weights, deviation = mean_grid(snr, fineness)
     edges = (quantizer.edges - means[:, None]) / deviation
@@ -54,7 +54,7 @@ def joint_distribution(quantizer: IntervalQuantizer, snr: float, fineness: int =
     return np.asarray(weights[:, None] * masses)
 
 
-def bit_distribution(joint: Floats, labels: NDArray[np.int64], level: int, given: int) -> Floats:
+def bit_distribution(joint: Doubles, labels: NDArray[np.int64], level: int, given: int) -> Doubles:
     """table[g, k, b]: the probability of grid point g, of k in the levels of the mask `given`, and of bit b."""
     _, context = np.unique(labels & given, return_inverse=True)
     member = np.zeros((len(labels), context.max() + 1, 2))
@@ -62,7 +62,7 @@ def bit_distribution(joint: Floats, labels: NDArray[np.int64], level: int, given
     return np.tensordot(joint, member, 1)
 
 
-def _uncertainty(table: Floats) -> float:
+def _uncertainty(table: Doubles) -> float:
     """The entropy of the last axis given the others."""
     return entropy_of(table) - entropy_of(table.sum(-1))
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from common.model.calibration import Calibration
 from common.model.errors import InputError
-from common.secret.optics import Devices, Link, fibre_transmittance
+from common.secret.optics import Devices, OpticalLink, fibre_transmittance
 from common.secret.rate import KeyRate, key_rate
 from cvrecon.simulation import Pair, simulate
 
@@ -39,12 +39,12 @@ def measured_efficiency(snr: float) -> float | None:
     return float(np.interp(math.log(snr), np.log(snrs), efficiencies)) if snr >= snrs[0] else None
 
 
-def measured_rate(link: Link, samples: int | None, margin: float = 0.0) -> KeyRate | None:
+def measured_rate(link: OpticalLink, samples: int | None, margin: float = 0.0) -> KeyRate | None:
     efficiency = measured_efficiency(link.snr)
     return None if efficiency is None else key_rate(link, efficiency - margin, samples)
 
 
-def plot_against_distance(link: Link, beta: float | None, samples: int | None, file: Path) -> None:
+def plot_against_distance(link: OpticalLink, beta: float | None, samples: int | None, file: Path) -> None:
     """The rates of this link's devices and excess noise over other lengths of fibre."""
     from matplotlib.figure import Figure
 
@@ -79,7 +79,7 @@ def plot_against_distance(link: Link, beta: float | None, samples: int | None, f
 
 
 def _curves(
-    links: list[Link], beta: float | None, samples: int | None
+    links: list[OpticalLink], beta: float | None, samples: int | None
 ) -> Iterator[tuple[str, str, list[KeyRate | None]]]:
     if beta is not None:
         yield f"asymptotic, beta {beta:g}", "k:", [key_rate(link, beta) for link in links]
@@ -88,7 +88,7 @@ def _curves(
         yield f"{size:,} samples, measured efficiency", "--", [measured_rate(link, size) for link in links]
 
 
-def plan_demo_link(kilometres: float, samples: int | None) -> tuple[Link, int]:
+def plan_demo_link(kilometres: float, samples: int | None) -> tuple[OpticalLink, int]:
     """The modulation that gives most secret, and the shortest batch that safely gives one, unless that is given."""
     if not 0 <= kilometres <= 1000:
         raise InputError(f"--distance-km must lie between 0 and 1000, not {kilometres}", "invalid_option")
@@ -108,12 +108,12 @@ def plan_demo_link(kilometres: float, samples: int | None) -> tuple[Link, int]:
     )
 
 
-def _unlucky(link: Link, samples: int) -> Link:
+def _unlucky(link: OpticalLink, samples: int) -> OpticalLink:
     error = link.noise_variance * math.sqrt(2 / max(samples, 1)) / (link.eta * link.transmittance)
     return link.across(link.transmittance, link.excess_noise + _DEMO_BAD_LUCK * error)
 
 
-def simulate_link(link: Link, samples: int, seed: int) -> tuple[Pair, Calibration]:
+def simulate_link(link: OpticalLink, samples: int, seed: int) -> tuple[Pair, Calibration]:
     """Alice's and Bob's samples in shot-noise units. In reverse reconciliation, hers are the receiver's."""
     sent, received = simulate(link.snr, samples, seed)
     sent *= math.sqrt(link.va)

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
+from common.kernels.arrays import Doubles
 from common.schemes.paper.intervals import IntervalQuantizer
 from common.schemes.paper.rows import DISCLOSED_LEVELS
 from cvrecon.lab.degrees import design_ensemble
 from cvrecon.lab.density import feedback_from_above, gaussian_channel, information, level_channel, primed_channel
-from cvrecon.lab.information import Floats, analyse
+from cvrecon.lab.information import analyse
 from cvrecon.lab.published import PublishedRow
 from cvrecon.lab.quantizers import best_quantizer
 
@@ -36,7 +37,7 @@ def design_row(row: PublishedRow) -> dict[str, Any]:
     quantizer, level = profile_quantizer(row), DISCLOSED_LEVELS
     high_rate = row.practical_rates[level + 1]
 
-    def primed(prior: float) -> Floats:
+    def primed(prior: float) -> Doubles:
         return primed_channel(quantizer, row.snr, level + 1, gaussian_channel(prior))
 
     prior = brentq(lambda prior: information(primed(prior)) - high_rate - _HIGH_GAP, 0, 1, xtol=1e-4)

@@ -8,11 +8,12 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import ndtri
 
+from common.kernels.arrays import Doubles
 from common.schemes.paper.intervals import IntervalQuantizer, check_intervals, interval_labels, level_count
-from cvrecon.lab.information import Floats, binary_entropy, check_snr, entropy_of, joint_distribution, mean_grid
+from cvrecon.lab.information import binary_entropy, check_snr, entropy_of, joint_distribution, mean_grid
 
 # From the joint distribution to a figure in bits, and its derivative by each entry.
-Objective = Callable[[Floats], tuple[float, Floats]]
+Objective = Callable[[Doubles], tuple[float, Doubles]]
 _TINY = 1e-300
 
 
@@ -38,12 +39,12 @@ def best_sec_quantizer(intervals: int, snr: float) -> IntervalQuantizer:
     return max((_climb(_sliced_yield, start, snr, fineness=24) for start in starts), key=lambda found: found[0])[1]
 
 
-def _mutual_information(joint: Floats) -> tuple[float, Floats]:
+def _mutual_information(joint: Doubles) -> tuple[float, Doubles]:
     density = np.log2(joint + _TINY) - np.log2(joint.sum(0) + _TINY) - np.log2(joint.sum(1, keepdims=True))
     return float((joint * density).sum()), density
 
 
-def _sliced_yield(joint: Floats) -> tuple[float, Floats]:
+def _sliced_yield(joint: Doubles) -> tuple[float, Doubles]:
     """H(X^) less the binary entropy of each level's error rate."""
     intervals = joint.shape[1]
     labels, levels = interval_labels(intervals), level_count(intervals)
@@ -59,14 +60,14 @@ def _sliced_yield(joint: Floats) -> tuple[float, Floats]:
     return value, slope
 
 
-def _climb(objective: Objective, start: Floats, snr: float, fineness: int) -> tuple[float, IntervalQuantizer]:
+def _climb(objective: Objective, start: Doubles, snr: float, fineness: int) -> tuple[float, IntervalQuantizer]:
     """Gradient ascent on the logarithms of the widths, which keeps the bounds in order."""
     means, weights, deviation = mean_grid(snr, fineness)
 
-    def quantizer_of(log_widths: Floats) -> IntervalQuantizer:
+    def quantizer_of(log_widths: Doubles) -> IntervalQuantizer:
         return IntervalQuantizer(tuple(np.exp(log_widths).cumsum().tolist()))
 
-    def loss(log_widths: Floats) -> tuple[float, Floats]:
+    def loss(log_widths: Doubles) -> tuple[float, Doubles]:
         quantizer = quantizer_of(log_widths)
         value, slope = objective(joint_distribution(quantizer, snr, fineness))
         # Raising an edge moves the density at it from the interval on its right to the one on its left.

@@ -14,7 +14,7 @@ from common.model.calibration import Calibration
 from common.model.errors import ProtocolError
 from common.protocol.amplification import Step
 from common.protocol.ending import Counts
-from common.protocol.wire import Kind, Request
+from common.protocol.wire import Request, RequestKind
 from common.secret.optics import Devices
 
 SAMPLES = 200_000
@@ -23,14 +23,14 @@ DEVICES = {"va": 10, "eta": 0.8, "electronic_noise": 0.05}
 
 def step_of(request):
     request = Request.decode(request)
-    return request.body[0] if request.kind == Kind.SECRET else None
+    return request.body[0] if request.kind == RequestKind.SECRET else None
 
 
 def finished(link):
     """The report and the secret, once the ends agree on both."""
     link.key()
-    secret, report = link.alice.amplification.secret(), link.bob.report()
-    assert secret == link.bob.amplification.secret()
+    secret, report = link.alice.secret(), link.bob.report()
+    assert secret == link.bob.secret()
     assert 8 * len(secret) == report.secret_bits
     return report, secret
 
@@ -235,7 +235,7 @@ def test_secrets_that_differ_are_not_served():
     link = Link(*gaussian_pair(15, 30_000), eve_bits_per_sample=0)
     link.tamper = lambda request, reply: reply[:1] + reply[:0:-1] if step_of(request) == Step.SEED else reply
     assert link.run().error.code == link.alice.report().error.code == "secrets_differ"
-    assert link.alice.amplification.secret() is link.bob.amplification.secret() is None
+    assert link.alice.secret() is link.bob.secret() is None
 
 
 def test_a_restart_after_every_reply_changes_neither_seed_nor_leak():
@@ -250,7 +250,7 @@ def test_a_restart_after_every_reply_changes_neither_seed_nor_leak():
 
     def note_leak():
         leaks.add(link.alice.report().leaked_bits)
-        assert link.alice.amplification.secret() is None
+        assert link.alice.secret() is None
 
     link.tamper = cut_when_new
     link.run_through_cuts(note_leak)
@@ -276,7 +276,7 @@ def test_alice_refuses_steps_out_of_order():
         link.run()
     counts = Counts.of(link.alice.report()).model_dump_json().encode()
     for request in (
-        Request(Kind.FINISH, 0, link.alice.steps, counts).encode(),
+        Request(RequestKind.FINISH, 0, link.alice.steps, counts).encode(),
         Step.DISCLOSE.request(),
         Step.SIZE.request(body=bytes(40)),
         Step.SIZE.request(body=b"\x01" * 41),

@@ -13,7 +13,7 @@ from common.model.errors import ProtocolError
 from common.model.options import BatchOptions
 from common.protocol.amplification import Step
 from common.protocol.preamble import Terms
-from common.protocol.wire import Kind, Request, split_reply
+from common.protocol.wire import Request, RequestKind, split_reply
 from tests.claim import oracle
 
 COUNT = 1 << 18
@@ -223,7 +223,7 @@ def test_a_failed_frame_stays_in_the_moments_and_is_charged(bound):
     link = link_of(received, sent) if bound == "calibration" else Link(received, sent, eve_bits_per_sample=0.3)
 
     def spoil_the_first_tag(request, reply):
-        if Request.decode(request)[:2] != (Kind.BEGIN, 0):
+        if Request.decode(request)[:2] != (RequestKind.BEGIN, 0):
             return reply
         return reply[:45] + bytes([reply[45] ^ 1]) + reply[46:]
 
@@ -300,7 +300,7 @@ def test_bob_refuses_joint_terms_that_drop_his_own(change, named):
     link.restart()
     link.tamper = lambda request, reply: (
         reply[:1] + replace(Terms.decode(split_reply(reply)[1]), **change).encode()
-        if request[0] == Kind.OPEN
+        if request[0] == RequestKind.OPEN
         else reply
     )
     error = link.run().error

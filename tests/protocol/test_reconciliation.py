@@ -9,7 +9,7 @@ import pytest
 from ends import Link, gaussian_pair
 from scipy import stats
 
-from common.protocol.wire import FRAME_KINDS, Answer, Kind, Request
+from common.protocol.wire import FRAME_KINDS, Answer, Request, RequestKind
 
 
 def information(snr):
@@ -54,7 +54,9 @@ def test_the_report_accounts_for_every_bit_on_the_wire():
     link.key()
     report = link.bob.report()
     exchanges = [(Request.decode(request).kind, request, reply) for request, reply in link.exchanges]
-    from_bob = sum(8 * len(request) for kind, request, _ in exchanges if kind not in (Kind.OPEN, Kind.FINISH))
+    from_bob = sum(
+        8 * len(request) for kind, request, _ in exchanges if kind not in (RequestKind.OPEN, RequestKind.FINISH)
+    )
     replies = [reply for kind, _, reply in exchanges if kind in FRAME_KINDS]
     from_alice = sum(8 * (len(reply) - 1) for reply in replies) - 256 * report.frames.total  # less the hash keys
     padding = from_alice + from_bob - (report.leaked_bits + report.masked_bits + report.discarded_leak_bits)
@@ -115,7 +117,7 @@ def test_a_damaged_frame_is_never_verified(damage):
     """With one disclosed bit wrong, every syndrome is still satisfied: only the hash can tell."""
 
     def tamper(request, reply):
-        if Request.decode(request)[:2] != (Kind.BEGIN, 1):
+        if Request.decode(request)[:2] != (RequestKind.BEGIN, 1):
             return reply
         at = 40 if damage == "tag" else 1000
         return reply[:at] + bytes([reply[at] ^ 1]) + reply[at + 1 :]
@@ -136,8 +138,8 @@ def test_a_frame_that_is_far_noisier_than_its_pairs_stops_at_the_cap():
     link = Link(alice, bob)
 
     def spoil(request, reply):
-        if Request.decode(request).kind == Kind.PLAN:
-            secret = link.alice.secret.flags(0, len(bob))
+        if Request.decode(request).kind == RequestKind.PLAN:
+            secret = link.alice.undisclosed.flags(0, len(bob))
             bob[secret] = gaussian_pair(1, 40_000, seed=9)[1][secret]
         return reply
 

@@ -11,7 +11,7 @@ from alice_service.protocol.end import published_levels
 from common.model.errors import ProtocolError
 from common.protocol.ending import Counts
 from common.protocol.frames import Ask, Begin, Close, Want, encode_asks
-from common.protocol.wire import Answer, Kind, Request
+from common.protocol.wire import Answer, Request, RequestKind
 from common.schemes.multilevel import encode_step
 
 
@@ -61,32 +61,32 @@ def test_a_restart_after_every_reply_publishes_nothing_twice():
 
 
 def test_a_frame_is_never_quantized_twice():
-    link = stopped_at(Kind.BEGIN)
+    link = stopped_at(RequestKind.BEGIN)
     link.restart()
     with pytest.raises(ProtocolError, match="differs"):
-        link.alice.handle(Request(Kind.BEGIN, 0, 0, Begin(4, encode_step(0.05)).encode()).encode())
+        link.alice.handle(Request(RequestKind.BEGIN, 0, 0, Begin(4, encode_step(0.05)).encode()).encode())
     with pytest.raises(ProtocolError, match="now"):
-        link.alice.handle(Request(Kind.BEGIN, 0, 1, Begin(4, encode_step(0.05)).encode()).encode())
+        link.alice.handle(Request(RequestKind.BEGIN, 0, 1, Begin(4, encode_step(0.05)).encode()).encode())
 
 
 @pytest.mark.parametrize(
     "request_",
     [
-        Request(Kind.ASK, 0, 5, encode_asks([Ask(Want.PLANE, 4)])),
-        Request(Kind.ASK, 7, 0, encode_asks([Ask(Want.PLANE, 4)])),
-        Request(Kind.ASK, 0, 1, encode_asks([Ask(Want.PLANE, 0)])),
-        Request(Kind.ASK, 0, 1, encode_asks([Ask(Want.PLANE, 15)])),
-        Request(Kind.ASK, 0, 1, encode_asks([Ask(Want.EXTENSION, 4, 1)])),
-        Request(Kind.ASK, 0, 1, encode_asks([Ask(Want.SYNDROME, 4, 0xFFFFFF)])),
-        Request(Kind.ASK, 0, 1, encode_asks([Ask(Want.PLANE_SUMS, 5, 2), Ask(Want.PLANE_SUMS, 5, 5000)])),
-        Request(Kind.ASK, 0, 1, b""),
-        Request(Kind.CLOSE, 0, 1, Close(True, float("nan"), []).encode()),
-        Request(Kind.PAIRS, 0, 3, struct.pack("<I", 100)),
-        Request(Kind.FINISH, 0, 3, b"{}"),
+        Request(RequestKind.ASK, 0, 5, encode_asks([Ask(Want.PLANE, 4)])),
+        Request(RequestKind.ASK, 7, 0, encode_asks([Ask(Want.PLANE, 4)])),
+        Request(RequestKind.ASK, 0, 1, encode_asks([Ask(Want.PLANE, 0)])),
+        Request(RequestKind.ASK, 0, 1, encode_asks([Ask(Want.PLANE, 15)])),
+        Request(RequestKind.ASK, 0, 1, encode_asks([Ask(Want.EXTENSION, 4, 1)])),
+        Request(RequestKind.ASK, 0, 1, encode_asks([Ask(Want.SYNDROME, 4, 0xFFFFFF)])),
+        Request(RequestKind.ASK, 0, 1, encode_asks([Ask(Want.PLANE_SUMS, 5, 2), Ask(Want.PLANE_SUMS, 5, 5000)])),
+        Request(RequestKind.ASK, 0, 1, b""),
+        Request(RequestKind.CLOSE, 0, 1, Close(True, float("nan"), []).encode()),
+        Request(RequestKind.PAIRS, 0, 3, struct.pack("<I", 100)),
+        Request(RequestKind.FINISH, 0, 3, b"{}"),
     ],
 )
 def test_a_bad_request_draws_nothing_and_harms_nothing(request_):
-    link = stopped_at(Kind.BEGIN)
+    link = stopped_at(RequestKind.BEGIN)
     before = link.alice.report().discarded_leak_bits
     with pytest.raises(ProtocolError):
         link.alice.handle(request_.encode())
@@ -96,7 +96,7 @@ def test_a_bad_request_draws_nothing_and_harms_nothing(request_):
 
 
 def test_random_bytes_are_only_ever_a_protocol_error():
-    link, rng = stopped_at(Kind.BEGIN), np.random.default_rng(3)
+    link, rng = stopped_at(RequestKind.BEGIN), np.random.default_rng(3)
     refused = 0
     for _ in range(2000):
         step = link.alice.accounts[0].steps
@@ -109,26 +109,26 @@ def test_random_bytes_are_only_ever_a_protocol_error():
 
 
 def test_a_greedy_peer_cannot_draw_past_the_cap():
-    link = stopped_at(Kind.BEGIN)
+    link = stopped_at(RequestKind.BEGIN)
     answers = [
-        link.alice.handle(Request(Kind.ASK, 0, step, encode_asks([Ask(Want.PLANE, level)])).encode())[0]
+        link.alice.handle(Request(RequestKind.ASK, 0, step, encode_asks([Ask(Want.PLANE, level)])).encode())[0]
         for step, level in enumerate((4, 5, 6), 1)
     ]
     assert answers == [Answer.GRANTED, Answer.REFUSED, Answer.REFUSED]
 
 
 def test_counts_that_differ_give_no_key():
-    link = stopped_at(Kind.CLOSE)
+    link = stopped_at(RequestKind.CLOSE)
     counts = Counts.of(link.alice.report().model_copy(deep=True))
     counts.leak.syndromes -= 1
-    link.alice.handle(Request(Kind.FINISH, 0, link.alice.steps, counts.model_dump_json().encode()).encode())
+    link.alice.handle(Request(RequestKind.FINISH, 0, link.alice.steps, counts.model_dump_json().encode()).encode())
     link.restart()
     assert link.run().error.code == "counts_differ"
 
 
 def test_an_impossible_entropy_is_refused():
     link = Link(*gaussian_pair(3, 30_000))
-    link.tamper = lambda request, reply: reply[:4] + b"\xff" + reply[5:] if request[0] == Kind.CLOSE else reply
+    link.tamper = lambda request, reply: reply[:4] + b"\xff" + reply[5:] if request[0] == RequestKind.CLOSE else reply
     with pytest.raises(ProtocolError, match="entropy"):
         link.run()
     assert link.bob.report().frames.verified == 0

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from common.secret.optics import Link
+from common.secret.optics import OpticalLink
 
 PUBLISHED = [
     (4, 0.1, 0.02, 0.6, 0.05, 0.95, "homodyne", 0.0190701),
@@ -15,7 +15,7 @@ PUBLISHED = [
 
 @pytest.mark.parametrize(("va", "passed", "excess", "eta", "electronic", "beta", "detection", "rate"), PUBLISHED)
 def test_known_key_rates(va, passed, excess, eta, electronic, beta, detection, rate):
-    link = Link(
+    link = OpticalLink(
         va=va, transmittance=passed, excess_noise=excess, eta=eta, electronic_noise=electronic, detection=detection
     )
     assert beta * link.mutual_information - link.holevo == pytest.approx(rate, abs=5e-7)
@@ -52,7 +52,7 @@ def entangling_cloner(link):
 @pytest.mark.parametrize("direction", ["reverse", "direct"])
 def test_holevo_bound_equals_that_of_the_entangling_cloner(detection, direction):
     for va, passed, excess, eta in itertools.product((0.5, 20), (0.01, 0.5, 0.95), (0, 0.1), (0.5, 1)):
-        link = Link(
+        link = OpticalLink(
             va=va,
             transmittance=passed,
             excess_noise=excess,
@@ -65,5 +65,5 @@ def test_holevo_bound_equals_that_of_the_entangling_cloner(detection, direction)
 
 
 def test_a_perfect_channel_tells_the_eavesdropper_nothing():
-    link = Link(va=10, transmittance=1, excess_noise=0, eta=0.6, electronic_noise=0.1, detection="heterodyne")
+    link = OpticalLink(va=10, transmittance=1, excess_noise=0, eta=0.6, electronic_noise=0.1, detection="heterodyne")
     assert link.holevo == pytest.approx(0, abs=1e-6)

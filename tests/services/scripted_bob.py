@@ -11,8 +11,8 @@ from websockets.sync.client import connect
 
 from bob_service.protocol.end import BobEnd
 from common.model.batch import Batch
-from common.node.link import messages as wire
-from common.node.link.messages import Kind, Message
+from common.node.link import messages
+from common.node.link.messages import Message, MessageKind
 from common.protocol import wire as protocol
 from common.protocol.journal import MemoryJournal
 from tests.services.harness import PATIENCE
@@ -36,13 +36,13 @@ class ScriptedBob:
         self.socket = self._closing.enter_context(connection)
         self._numbers = itertools.count(1)
         if greet:
-            assert self.exchange(wire.hello().encode()) == wire.hello()
+            assert self.exchange(messages.hello().encode()) == messages.hello()
 
     def exchange(self, data):
         self.socket.send(data)
-        return wire.decode(self.socket.recv(PATIENCE))
+        return messages.decode(self.socket.recv(PATIENCE))
 
-    def request(self, batch_id, payload, kind=Kind.ASK):
+    def request(self, batch_id, payload, kind=MessageKind.ASK):
         number = next(self._numbers)
         reply = self.exchange(Message(kind, number, batch_id, payload).encode())
         assert reply.number == number
@@ -56,7 +56,7 @@ class ScriptedBob:
             if stop(protocol.Request.decode(request)):
                 raise Interrupted
             reply = self.request(batch_id, request)
-            assert reply.kind == Kind.REPLY, reply
+            assert reply.kind == MessageKind.REPLY, reply
             transcript.append((request, reply.payload))
             return reply.payload
 
@@ -66,7 +66,7 @@ class ScriptedBob:
 
     @staticmethod
     def is_last_request(request):
-        return request.kind == protocol.Kind.FINISH
+        return request.kind == protocol.MessageKind.FINISH
 
     def __enter__(self):
         return self
@@ -76,5 +76,5 @@ class ScriptedBob:
 
 
 def notice(message):
-    assert message.kind == Kind.REFUSAL, message
+    assert message.kind == MessageKind.REFUSAL, message
     return json.loads(message.payload)

@@ -8,18 +8,17 @@ import struct
 import pytest
 from websockets.exceptions import ConnectionClosed
 
-from common.node.link import messages as wire
-from common.node.link.messages import Kind, Message
+from common.node.link import messages
+from common.node.link.messages import Message, MessageKind
 from common.protocol.frames import Ask, Want, encode_asks
 from common.protocol.version import PROTOCOL_VERSION, code_digest
-from common.protocol.wire import Answer, Request, split_reply
-from common.protocol.wire import Kind as Step
+from common.protocol.wire import Answer, Request, RequestKind, split_reply
 from tests.services.harness import new_id
 from tests.services.scripted_bob import ScriptedBob, notice
 from tests.services.soak import leaked
 
 
-def hello(link=wire.LINK_VERSION, protocol=PROTOCOL_VERSION, digest=None):
+def hello(link=messages.LINK_VERSION, protocol=PROTOCOL_VERSION, digest=None):
     """Built from the documented layout."""
     return b"\x01\0\0\0\0\0cvrecon" + struct.pack(">HH", link, protocol) + (digest or code_digest()).encode()
 
@@ -49,9 +48,9 @@ MALFORMED = {
     "text": "hello",
     "unknown kind": b"\x63\0\0\0\1\0",
     "id past the end": b"\x03\0\0\0\1\x09abc",
-    "bad id": Message(Kind.ASK, 1, "../a").encode(),
-    "no number": Message(Kind.ASK, 0, "a").encode(),
-    "a reply": Message(Kind.REPLY, 1).encode(),
+    "bad id": Message(MessageKind.ASK, 1, "../a").encode(),
+    "no number": Message(MessageKind.ASK, 0, "a").encode(),
+    "a reply": Message(MessageKind.REPLY, 1).encode(),
 }
 
 
@@ -67,7 +66,7 @@ def test_a_malformed_message_closes_the_link(pair, case, greet):
 def test_an_oversized_message_is_refused_by_its_header(pair):
     with ScriptedBob(pair) as bob:
         with contextlib.suppress(ssl.SSLError):  # her close can overtake the end of this call
-            bob.socket.socket.sendall(b"\x82\xff" + struct.pack(">Q", wire.MAX_WIRE_BYTES + 1) + bytes(4))
+            bob.socket.socket.sendall(b"\x82\xff" + struct.pack(">Q", messages.MAX_WIRE_BYTES + 1) + bytes(4))
         with pytest.raises(ConnectionClosed, match="1009"):
             bob.socket.recv(10)
 
@@ -78,7 +77,7 @@ def begun(pair, fresh_samples):
     batch_id, (alice_samples, bob_samples) = new_id(), fresh_samples()
     pair.alice.put(batch_id, alice_samples)
     with ScriptedBob(pair) as bob:
-        _, transcript = bob.reconcile(batch_id, bob_samples, stop=lambda request: request.kind == Step.ASK)
+        _, transcript = bob.reconcile(batch_id, bob_samples, stop=lambda request: request.kind == RequestKind.ASK)
         yield bob, batch_id, transcript
     pair.alice.delete(batch_id)
 
@@ -94,7 +93,7 @@ def test_repeated_changed_and_early_requests_draw_nothing_new(pair, begun):
     for size in range(40):
         assert notice(bob.request(batch_id, b"\x07" + generator.randbytes(size)))["code"] == "protocol_error"
     assert notice(bob.request("unknown", transcript[0][0]))["code"] == "batch_not_found"
-    assert notice(bob.request(batch_id, b"{", Kind.ABANDON))["code"] == "protocol_error"
+    assert notice(bob.request(batch_id, b"{", MessageKind.ABANDON))["code"] == "protocol_error"
     report = pair.alice.report(batch_id)
     assert (report["state"], leaked(report)) == ("running", before)
 
@@ -105,7 +104,7 @@ def test_a_greedy_peer_stops_at_alices_cap(pair, begun):
     hidden = [level["level"] for level in view["levels"] if level["plane"] is None]
     answers = []
     for step, level in enumerate(hidden, start=1):
-        request = Request(Step.ASK, 0, step, encode_asks([Ask(Want.PLANE, level)]))
+        request = Request(RequestKind.ASK, 0, step, encode_asks([Ask(Want.PLANE, level)]))
         answers.append(split_reply(bob.request(batch_id, request.encode()).payload)[0])
     assert answers[-1] == Answer.REFUSED
     assert leaked(pair.alice.report(batch_id)) < (len(view["levels"]) - 0.5) * view["samples"]

@@ -26,7 +26,7 @@ _MAGIC = b"cvrecon"
 MAX_WIRE_BYTES = _HEADER.size + 64 + MAX_MESSAGE_BYTES
 
 
-class Kind(IntEnum):
+class MessageKind(IntEnum):
     HELLO = 1  # first, each way: the versions and the digest of the codes
     PAIR = 2  # Bob holds this batch; answered once Alice does too
     ASK = 3  # a request of the protocol
@@ -38,7 +38,7 @@ class Kind(IntEnum):
 
 @dataclass(frozen=True)
 class Message:
-    kind: Kind
+    kind: MessageKind
     number: int = 0
     batch_id: str = ""
     payload: bytes = b""
@@ -51,23 +51,29 @@ def decode(data: bytes | str | None) -> Message:
     if not isinstance(data, bytes) or len(data) < _HEADER.size:
         raise ProtocolError("a message must be binary, and start with a header")
     kind, number, id_length = _HEADER.unpack_from(data)
-    if kind not in list(Kind):
+    if kind not in list(MessageKind):
         raise ProtocolError(f"there is no message of kind {kind}")
     start = _HEADER.size + id_length
     batch_id = data[_HEADER.size : start].decode("latin-1")
-    names_batch = kind in (Kind.PAIR, Kind.ASK, Kind.ABANDON)
+    names_batch = kind in (MessageKind.PAIR, MessageKind.ASK, MessageKind.ABANDON)
     if len(data) < start or (not re.fullmatch(BATCH_ID_PATTERN, batch_id) if names_batch else batch_id):
         raise ProtocolError("a message has an invalid batch id")
-    return Message(Kind(kind), number, batch_id, data[start:])
+    return Message(MessageKind(kind), number, batch_id, data[start:])
 
 
 def hello() -> Message:
-    return Message(Kind.HELLO, payload=_HELLO.pack(_MAGIC, LINK_VERSION, PROTOCOL_VERSION) + code_digest().encode())
+    return Message(
+        MessageKind.HELLO, payload=_HELLO.pack(_MAGIC, LINK_VERSION, PROTOCOL_VERSION) + code_digest().encode()
+    )
 
 
 def check_hello(message: Message, sender: str, receiver: str) -> None:
     """Raise ProtocolError, naming the difference, unless the sender runs the same protocol on the same codes."""
-    if message.kind != Kind.HELLO or len(message.payload) < _HELLO.size or not message.payload.startswith(_MAGIC):
+    if (
+        message.kind != MessageKind.HELLO
+        or len(message.payload) < _HELLO.size
+        or not message.payload.startswith(_MAGIC)
+    ):
         raise ProtocolError("the first message must be a hello")
     _, link_version, protocol_version = _HELLO.unpack_from(message.payload)
     digest = message.payload[_HELLO.size :][:128].decode("latin-1")

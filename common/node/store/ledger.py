@@ -30,6 +30,7 @@ CREATE INDEX owing ON batches (number) WHERE owes_notice;
 """
 # Format 1 did not note whether the samples were complex, so they count as such: that can only shorten a secret.
 _FORMAT_2 = """
+ALTER TABLE batches RENAME COLUMN farewell TO final_reply;
 ALTER TABLE batches ADD COLUMN calibration TEXT;
 ALTER TABLE batches ADD COLUMN samples_per_entry INTEGER NOT NULL DEFAULT 2;
 ALTER TABLE batches ADD COLUMN pairs BLOB;
@@ -58,7 +59,7 @@ class Entry:
     paired: bool = False  # the other site holds the id too
     published: bool = False  # something about these samples may have left Alice
     protocol: str | None = None  # the version and codes that the batch started with
-    farewell: bytes | None = None  # at Alice: the reply to any request after the end
+    final_reply: bytes | None = None  # at Alice: the reply to any request after the end
     owes_notice: bool = False  # at Bob: Alice has yet to hear that he gave the batch up
     ended_at: float | None = None
     erased: bool = False

@@ -13,7 +13,7 @@ from pydantic_core import SchemaValidator, ValidationError, core_schema
 from common.model.errors import InputError
 from common.samples.messages import ambiguous, quote, unreadable
 
-Kind = Literal["number", "damaged", "empty", "text"]
+CellKind = Literal["number", "damaged", "empty", "text"]
 SPACES = " "  # as a delimiter: any run of white space
 MAX_CELL = 1000
 
@@ -54,7 +54,7 @@ def is_complex(cell: str) -> bool:
     return cell.strip().rstrip(") ")[-1:] in ("i", "j", "I", "J") and is_number(cell)
 
 
-def kind_of(cell: str) -> Kind:
+def kind_of(cell: str) -> CellKind:
     """A damaged cell is no number, but more like one than like a name: `1.2.3`, `n/a`, `0.5 V`, `ca. 1.5`."""
     cell = cell.strip()[: MAX_CELL + 1]
     if not cell:

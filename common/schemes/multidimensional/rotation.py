@@ -11,8 +11,8 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
+from common.kernels.arrays import Floats
 from common.kernels.jit import float_kernel
-from common.signal.conditioning import Floats
 
 DIMENSIONS = (8, 4, 2, 1)
 

@@ -3,13 +3,13 @@
 import numpy as np
 
 from common.kernels import bits
+from common.kernels.arrays import Floats
 from common.kernels.bits import Words
 from common.model.errors import ProtocolError
 from common.model.selection import Window
 from common.schemes.multidimensional import rotation
 from common.schemes.scheme import Quantized, RandomBytes
 from common.signal import isotropy
-from common.signal.conditioning import Floats
 
 _STEP = np.float32(1 / 28)  # of a message's 8-bit numbers: they reach 4.5 deviations, and cost 0.01% of the SNR
 WITH_FIT = b"\x01"  # the parameter that asks for the whitening's fit after the messages, so that Bob can undo it

@@ -5,13 +5,14 @@ import struct
 
 import numpy as np
 
+from common.kernels.arrays import Floats
 from common.model.errors import ProtocolError
 from common.model.selection import Window
 from common.schemes.paper.intervals import interval_labels
 from common.schemes.paper.rows import Row, paper_rows
 from common.schemes.planes import planes_of
 from common.schemes.scheme import Quantized, RandomBytes
-from common.signal.conditioning import FAR, Floats
+from common.signal.conditioning import FAR
 from common.signal.entropy import entropy_bits, excess_entropy
 
 _SCALING = struct.Struct("<ee")  # a frame's centre and deviation

@@ -9,9 +9,10 @@ from common.coding.catalogue import code_at_rate
 from common.coding.decoder import Decoder, to_steps
 from common.coding.ldpc import Code
 from common.coding.protograph import Protograph
+from common.kernels.arrays import Doubles
 from common.kernels.bits import word_count
 from common.model.errors import InputError
-from cvrecon.lab.design.channels import Channel, Floats
+from cvrecon.lab.design.channels import Channel
 from cvrecon.lab.design.evolution import Ensemble, threshold
 
 LEFTOVER_ERRORS = 4  # in the core word; BCH corrects them
@@ -25,7 +26,7 @@ def quick_degree(iterations: int) -> int:
     return 6 if iterations <= 250 else 12
 
 
-def iterations_to_decode(code: Code, llr: Floats, limit: int, quick_degree: int) -> int | None:
+def iterations_to_decode(code: Code, llr: Doubles, limit: int, quick_degree: int) -> int | None:
     """For the plane of all zeros, which the decoder treats like any other."""
     decoder = Decoder(code, to_steps(llr), np.zeros(word_count(code.syndrome_bits), np.uint32), quick_degree)
     while decoder.iterations < limit:
@@ -100,7 +101,7 @@ def calibrated(
     return replace(family, notes={**family.notes, **notes})
 
 
-def _written(table: Floats) -> str:
+def _written(table: Doubles) -> str:
     return " | ".join(" ".join(f"{margin:.4f}" for margin in row) for row in table)
 
 

@@ -3,10 +3,9 @@
 from enum import StrEnum
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import brentq
 
-Floats = NDArray[np.float64]
+from common.kernels.arrays import Doubles
 
 _NOISE = np.linspace(-8, 8, 1601)
 WEIGHTS = np.exp(-(_NOISE**2) / 2) / np.exp(-(_NOISE**2) / 2).sum()
@@ -18,7 +17,7 @@ class Channel(StrEnum):
     GAUSSIAN = "gaussian"
     LEVEL = "level"
 
-    def llr(self, distance: float, noise: Floats = _NOISE) -> Floats:
+    def llr(self, distance: float, noise: Doubles = _NOISE) -> Doubles:
         """By default at the noise values that `WEIGHTS` belongs to."""
         if self is Channel.GAUSSIAN:
             return distance * (distance / 2 + noise)
@@ -33,7 +32,7 @@ class Channel(StrEnum):
         least = 0.01 if self is Channel.GAUSSIAN else 0.9
         return float(brentq(lambda distance: self.capacity(distance) - capacity, least, 14))
 
-    def sample(self, capacity: float, length: int, rng: np.random.Generator, typical: bool = False) -> Floats:
+    def sample(self, capacity: float, length: int, rng: np.random.Generator, typical: bool = False) -> Doubles:
         """LLRs of a plane. A `typical` plane has exactly the expected histogram, and so exactly that capacity."""
         noise = np.linspace(-8, 8, 1 << 13)
         shares = np.exp(-(noise**2) / 2) / np.exp(-(noise**2) / 2).sum()

@@ -16,10 +16,11 @@ from scipy.interpolate import CubicSpline
 from scipy.special import expit, logit
 
 from common.coding.protograph import Matrix
+from common.kernels.arrays import Doubles
 from common.kernels.jit import inline, kernel
 from common.kernels.vector import aligned_zeros
 from cvrecon.lab.design import lanes as v
-from cvrecon.lab.design.channels import WEIGHTS, Channel, Floats
+from cvrecon.lab.design.channels import WEIGHTS, Channel
 from cvrecon.lab.design.lanes import LANES
 
 Table = NDArray[np.float32]
@@ -49,11 +50,11 @@ class Ensemble(NamedTuple):
         return float((columns - hard) / (columns - self.punctured + soft))
 
 
-def _spectrum(llr: Floats) -> Floats:
+def _spectrum(llr: Doubles) -> Doubles:
     return np.cos(llr[:, None] * _FREQUENCIES) / np.cosh(llr[:, None] / 2)
 
 
-def _moments(llr: Floats) -> Floats:
+def _moments(llr: Doubles) -> Doubles:
     return np.asarray(np.tanh(llr[:, None] / 2) ** (2 * _POWERS))
 
 
@@ -67,7 +68,7 @@ def _conversions() -> Table:
     llr = np.r_[0, np.arange(0.02, 18, 0.02), 60]
     weight = np.r_[1e4, (1 + 1 / (llr[1:-1] ** 2 + 0.02)) / (1 + (llr[1:-1] / _REACH) ** 6), 1e4][:, None]
 
-    def fit(source: Floats, target: Floats) -> Floats:
+    def fit(source: Doubles, target: Doubles) -> Doubles:
         ridge = 1e-3 * np.eye(LANES)
         return np.linalg.lstsq(np.vstack([source * weight, ridge]), np.vstack([(target - 1) * weight, 0 * ridge]))[0]
 
