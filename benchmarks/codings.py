@@ -1,4 +1,4 @@
-"""The loss and the secret of each way of reconciling, beside the way that cvrecon picks and the loss it expects.
+"""The loss and the secret of each coding, beside the one that cvrecon picks and the loss it expects.
 
 Run from the repository's root: python -m benchmarks.codings [SAMPLES [SNR...]]
 """
@@ -8,7 +8,7 @@ import sys
 from unittest import mock
 
 import cvrecon
-from common.protocol.amplification import Amplification
+from bob_service.schemes import choice
 from common.secret.choice import best_coding, codings
 from cvrecon.simulation import simulate
 
@@ -17,9 +17,9 @@ def main():
     samples = int(float(sys.argv[1])) if len(sys.argv) > 1 else 1 << 22
     print("  SNR  scheme            disclosed    loss  expected  secret bits a sample")
     for snr in map(float, sys.argv[2:] or (0.6, 1, 1.5, 3)):
-        pair, chosen = simulate(snr, samples, seed=1), best_coding(snr, samples, 1)
+        pair, chosen = simulate(snr, samples, seed=1), best_coding(codings(snr, samples, 1), samples)
         for coding in codings(snr, samples, 1):
-            with mock.patch.object(Amplification, "best_coding", return_value=coding):
+            with mock.patch.object(choice, "best_coding", return_value=coding):
                 report = cvrecon.reconcile(*pair, eve_bits_per_sample=0).report
             loss = math.log2(1 + snr) / 2 - (report.entropy_bits - report.leaked_bits) / report.reconciled_samples
             print(

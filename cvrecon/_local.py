@@ -83,11 +83,11 @@ def reconcile(
     if report.state != "done":
         raise ReconciliationFailed(report)
     return Result(
-        alice_key=alice_end.key(),
-        bob_key=bob_end.key(),
-        kept=bob_end.kept(),
-        alice_secret=alice_end.secret(),
-        bob_secret=bob_end.secret(),
+        alice_key=alice_end.results.key(),
+        bob_key=bob_end.results.key(),
+        kept=bob_end.results.kept(),
+        alice_secret=alice_end.results.secret(),
+        bob_secret=bob_end.results.secret(),
         report=report,
     )
 

@@ -10,11 +10,11 @@ from alice_service.node.node import AliceNode, NotNow
 from common.model.errors import CvreconError, ProtocolError
 from common.model.report import Notice
 from common.node.batches import OpenBatch
-from common.node.http.gate import bears_token
 from common.node.link import messages
 from common.node.link.messages import Message, MessageKind
 from common.node.logs import log
 from common.node.refusals import is_disk_full
+from common.node.site.tokens import bears_token
 
 MAX_LINKS = 4  # one is in use; a stalled one lingers until its pings time out
 _MAX_AWAITED_BATCHES = 100_000
@@ -62,7 +62,7 @@ class PeerLink:
     async def _serve_requests(self) -> None:
         while True:
             request = await self._receive()
-            if not bears_token(self._socket, self._node.settings.peer_token_file):
+            if not bears_token(self._socket.headers, self._node.settings.peer_token_file):
                 raise ProtocolError("Alice's peer token has been replaced", "unauthorized")
             if request.kind not in (MessageKind.PAIR, MessageKind.ASK, MessageKind.ABANDON) or request.number == 0:
                 raise ProtocolError("after the hello, Alice takes only numbered requests")

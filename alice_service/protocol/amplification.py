@@ -8,13 +8,14 @@ import numpy as np
 
 from alice_service.protocol.source import Source
 from common.model.errors import InputError, ProtocolError
+from common.model.randomness import RandomBytes
+from common.model.reader import Reader
 from common.model.report import Notice
-from common.protocol.amplification import CONFIRMED, HASHED, POINT_BYTES, SIZING, Sizing, Step, confirmation_tag
+from common.protocol.amplification import POINT_BYTES, Sizing, Step, confirmation_tag
 from common.protocol.assessment import assess
 from common.protocol.end import End
+from common.protocol.records import CONFIRMED, HASHED, SIZING
 from common.protocol.verification import TAG_BYTES
-from common.protocol.wire import Reader
-from common.schemes.scheme import RandomBytes
 from common.secret.statements import AliceMoments, Statements
 
 

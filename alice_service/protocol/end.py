@@ -14,14 +14,16 @@ from alice_service.protocol.source import Source, pick_positions
 from common.kernels.bits import Words
 from common.model.batch import Batch
 from common.model.errors import ProtocolError
+from common.model.randomness import RandomBytes
+from common.model.reader import Reader
 from common.model.report import Notice, Report
-from common.protocol.end import End, account_name, exchange_names
+from common.protocol.end import End
 from common.protocol.ending import Abort, Finish, verdict
 from common.protocol.frames import Opening
 from common.protocol.journal import Journal
 from common.protocol.preamble import MAX_PAIRS, Plan, Terms, parse_json
-from common.protocol.wire import FRAME_KINDS, Answer, Reader, Request, RequestKind, split_reply
-from common.schemes.scheme import RandomBytes
+from common.protocol.records import REPORT, account_name, exchange_names
+from common.protocol.wire import FRAME_KINDS, Answer, Request, RequestKind, split_reply
 from common.signal.constellation import NOT_GAUSSIAN, Constellation, Parity, explained
 
 __all__ = ["AliceEnd", "FrameLevels", "published_levels"]
@@ -49,7 +51,7 @@ class AliceEnd(End):
         account, stored = self.accounts[frame], self.stored_planes(frame)
         if not (disclosed := len(account.levels) - len(stored)):
             return stored
-        _, opening = split_reply(self._symbols_record(exchange_names(frame, 0)[1]))
+        _, opening = split_reply(self.key_record(exchange_names(frame, 0)[1]))
         return np.vstack([*Opening.decode(opening, account.samples, disclosed).planes, stored])
 
     def handle(self, message: bytes) -> bytes:
@@ -175,6 +177,6 @@ class AliceEnd(End):
 
     def _end(self, report: Report, constant_at_bob: Parity | None = None) -> bytes:
         report = explained(report, Constellation.of(self.batch.samples, self.usable), constant_at_bob)
-        self.journal.put({"report": report.model_dump_json().encode()})
+        self.journal.put({REPORT: report.model_dump_json().encode()})
         self._final = report
         return Answer.ENDED.carrying(report.model_dump_json().encode())

@@ -6,10 +6,10 @@ from pydantic import BaseModel, Field
 
 from common.kernels import bits
 from common.protocol.account import FrameAccount, LevelAccount, Method
-from common.protocol.end import account_name, exchange_names
 from common.protocol.frames import Begin, Opening, decode_asks
 from common.protocol.journal import Journal
 from common.protocol.published import PublishedLevel, opened_levels, receive
+from common.protocol.records import account_name, exchange_names
 from common.protocol.wire import Answer, Request, RequestKind, split_reply
 
 

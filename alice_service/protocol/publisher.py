@@ -1,6 +1,5 @@
 """Alice's answers about one frame. Nothing here is sent: her end records it first."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,27 +7,17 @@ import numpy as np
 from alice_service.protocol.source import Source
 from common.coding import bch, block_bch
 from common.kernels import bits
-from common.kernels.arrays import Floats
 from common.kernels.bits import Words
 from common.model.errors import ProtocolError
-from common.model.selection import Window
+from common.model.randomness import RandomBytes
 from common.protocol import verification
 from common.protocol.account import FrameAccount
-from common.protocol.end import End, planes_name
+from common.protocol.end import End
 from common.protocol.frames import Ask, Begin, Close, Entropy, Opening, Want, decode_asks
 from common.protocol.published import pack_sums
+from common.protocol.records import planes_name
 from common.protocol.wire import MAX_STEPS, Answer, Request, RequestKind
-from common.schemes import multilevel
-from common.schemes.multidimensional import scheme as multidimensional
-from common.schemes.paper import scheme as paper
-from common.schemes.scheme import Quantized, RandomBytes, Scheme
-from common.signal.entropy import excess_entropy
-
-QUANTIZERS: dict[Scheme, Callable[[Floats, Window, bytes, RandomBytes], Quantized]] = {
-    Scheme.MULTILEVEL: multilevel.quantize,
-    Scheme.MULTIDIMENSIONAL: multidimensional.quantize,
-    Scheme.PAPER: paper.quantize,
-}
+from common.schemes.scheme import Scheme
 
 
 def punctured_name(frame: int, level: int) -> str:
@@ -72,7 +61,8 @@ class Publisher:
         piece = self.end.frames[self.frame]
         window = self.end.undisclosed.window(piece.start, piece.stop)
         values = self.source.values(window, self.random)
-        quantized = QUANTIZERS[self.scheme](values, window, begin.parameters, self.random)
+        thorough = self.end.amplification.is_wanted
+        quantized = self.scheme.quantize(values, window, begin.parameters, self.random, thorough)
         planes, key = quantized.planes, self.random(verification.KEY_BYTES)
         if begin.disclosed >= len(planes):
             raise ProtocolError("a frame cannot be disclosed whole")
@@ -80,9 +70,6 @@ class Publisher:
         opening = Opening(len(planes), quantized.charge, key, tag, disclosed, quantized.masked)
         account = self.account.duplicate()
         account.entropy_bits, account.excess_bits = quantized.entropy_bits, quantized.excess_bits
-        if self.end.amplification.is_wanted and self.scheme != Scheme.MULTIDIMENSIONAL:  # a probe will not do
-            excess = excess_entropy(values, window, window.take(values))
-            account.excess_bits = min(round(excess * window.count), account.entropy_bits)
         account.count_opening(opening)
         if not self._within_cap(account):
             return Answer.REFUSED.carrying()

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.kernels.arrays import ByParity, Floats, Positions
+from common.model.randomness import RandomBytes
 from common.model.selection import Selection, Window
 from common.protocol.preamble import Pairs
-from common.schemes.scheme import RandomBytes
 from common.signal import lattice
 from common.signal.conditioning import Scaling, dither, gaussian_noise, grid_steps
 

@@ -10,12 +10,12 @@ from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 
 from common.model.errors import CvreconError, ProtocolError
-from common.node.http.gate import read_token
 from common.node.link import messages
 from common.node.link.messages import Message, MessageKind
 from common.node.metrics import Metrics
 from common.node.site.settings import PEER_ROUTE, Settings
 from common.node.site.tls import client_context
+from common.node.site.tokens import read_token
 
 
 class LinkDown(CvreconError):

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bob_service.channel.estimate import Channel
 from bob_service.protocol import moments
 from bob_service.protocol.conversation import Carrier, exchange, record
-from bob_service.protocol.planning import Channel
 from common.model.errors import ProtocolError
-from common.protocol.amplification import CONFIRMED, HASHED, POINT_BYTES, SIZING, Sizing, Step, confirmation_tag
+from common.protocol.amplification import POINT_BYTES, Sizing, Step, confirmation_tag
 from common.protocol.assessment import assess
 from common.protocol.end import End
+from common.protocol.records import CONFIRMED, HASHED, SIZING
 from common.protocol.wire import split_reply
 
 

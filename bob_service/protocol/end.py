@@ -5,18 +5,21 @@ import struct
 from concurrent.futures import Executor
 
 from bob_service.channel.diagnosis import NoKey
-from bob_service.protocol import moments, planning
+from bob_service.channel.estimate import Channel
+from bob_service.protocol import planning
 from bob_service.protocol.amplification import AmplificationRun
 from bob_service.protocol.conversation import Carrier, Ended, exchange, record
 from bob_service.protocol.frame_run import Context, FrameRun
-from bob_service.protocol.planning import Channel
+from bob_service.schemes.choice import choose_strategy
 from common.model.errors import ProtocolError
+from common.model.reader import Reader
 from common.model.report import Report
-from common.protocol.end import End, exchange_names
+from common.protocol.end import End
 from common.protocol.ending import Counts, Finish
 from common.protocol.preamble import Terms
+from common.protocol.records import REPORT, exchange_names
 from common.protocol.version import MAX_MESSAGE_BYTES
-from common.protocol.wire import Reader, Request, RequestKind, split_reply
+from common.protocol.wire import Request, RequestKind, split_reply
 from common.signal.constellation import NOT_GAUSSIAN, Constellation, Parity
 
 
@@ -41,10 +44,7 @@ class BobEnd(End):
 
     async def _reconcile(self, ask: Carrier, executor: Executor, workers: int, over_link: bool) -> bytes:
         channel = await self._measure(ask)
-        strategy = planning.choose_strategy(channel, self)
-        if self.amplification.needs_moments and strategy.scheme not in moments.SCHEMES:
-            text = f"the symbols of the profile {self.options.profile} are too coarse for use with a calibration"
-            raise NoKey("calibration_unsupported", text)
+        strategy = choose_strategy(channel, self)
         if self.plan is None:
             plan = planning.make_plan(channel, strategy, self)
             await self._request(ask, RequestKind.PLAN, plan.encode())
@@ -120,7 +120,7 @@ class BobEnd(End):
         elif report.state != "failed":
             raise ProtocolError("Alice ended the batch without an outcome")
         report = report.model_copy(update={"id": self.batch.id, "seconds": self._seconds()})
-        await record(self.journal, {"report": report.model_dump_json().encode()})
+        await record(self.journal, {REPORT: report.model_dump_json().encode()})
         self._final = report
         return report
 

@@ -4,15 +4,17 @@ import asyncio
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
+from bob_service.channel.estimate import Channel
 from bob_service.protocol import moments
 from bob_service.protocol.conversation import Carrier, exchange, record
-from bob_service.protocol.planning import Channel
 from bob_service.schemes.strategy import Decoded, Strategy, advance
+from common.model.reader import Reader
 from common.protocol import verification
-from common.protocol.end import End, account_name, exchange_names, planes_name
+from common.protocol.end import End
 from common.protocol.frames import Begin, Close, Entropy, Opening, decode_asks, encode_asks
 from common.protocol.published import PublishedLevel, opened_levels, receive
-from common.protocol.wire import MAX_STEPS, Answer, Reader, Request, RequestKind, split_reply
+from common.protocol.records import account_name, exchange_names, planes_name
+from common.protocol.wire import MAX_STEPS, Answer, Request, RequestKind, split_reply
 
 
 @dataclass(frozen=True)

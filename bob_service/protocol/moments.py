@@ -2,28 +2,21 @@
 
 import numpy as np
 
+from bob_service.channel.estimate import Channel
 from bob_service.channel.regression import Observations, predict, solve
 from bob_service.channel.stretches import without_spikes
-from bob_service.protocol.planning import Channel
 from common.kernels.arrays import Doubles, Floats
 from common.kernels.bits import Words
 from common.kernels.jit import float_kernel
 from common.model.calibration import Direction
 from common.protocol.end import End
 from common.protocol.frames import Begin, Opening
-from common.schemes.multidimensional import scheme as multidimensional
-from common.schemes.multilevel import decode_step
-from common.schemes.planes import symbols_of
-from common.schemes.scheme import Scheme
+from common.schemes.scheme import InvertibleScheme
 from common.secret.statements import BobMoments
 from common.signal.calm import BLOCKS, GLITCH, block_powers, calm_of
 from common.signal.shape import central_moments
 
 _BLOCK = 1 << 12  # entries
-
-# Those whose symbols are fine enough to give Alice's values back.
-SCHEMES = (Scheme.MULTILEVEL, Scheme.MULTIDIMENSIONAL)
-
 
 # Over standardised values, for one stretch of Alice's; stretches add up.
 _SUMS = np.dtype(
@@ -44,13 +37,10 @@ def frame_records(
     end: End, channel: Channel, frame: int, begin: Begin, opening: Opening, planes: Words
 ) -> dict[str, bytes]:
     """What to record with the verdict of a verified frame."""
-    assert end.plan is not None
+    assert end.plan is not None and isinstance(end.plan.scheme, InvertibleScheme)
     start, stop = end.frames[frame].start, end.frames[frame].stop
-    if end.plan.scheme == Scheme.MULTIDIMENSIONAL:
-        values, error = multidimensional.reconstruct(opening.masked, planes[0], end.undisclosed.window(start, stop))
-    else:
-        step, cells = decode_step(begin.parameters), symbols_of(planes, end.undisclosed.count(start, stop), signed=True)
-        values, error = (cells + np.float32(0.5)) * np.float32(step), step**2 / 12
+    window = end.undisclosed.window(start, stop)
+    values, error = end.plan.scheme.reconstruct(planes, window, begin.parameters, opening.masked)
     return {_record_name(frame): span_sums(end, channel, start, stop, values, error).tobytes()}
 
 

@@ -9,7 +9,7 @@ from bob_service.channel.regression import predict, project
 from bob_service.channel.stretches import Stretch
 from bob_service.schemes.demapper import measured_information
 from bob_service.schemes.plane_decoder import LdpcPlane, Quality, first_asks
-from bob_service.schemes.strategy import Decoded
+from bob_service.schemes.strategy import Decoded, equal_frames
 from common.coding.layered import CERTAIN, STEPS_PER_NAT
 from common.kernels.arrays import Doubles, Floats, Int16s
 from common.kernels.bits import Words
@@ -19,9 +19,8 @@ from common.model.selection import Window
 from common.protocol.frames import Ask, Begin, Opening, Want
 from common.protocol.published import PublishedLevel
 from common.schemes.multidimensional import rotation
-from common.schemes.multidimensional.scheme import FIT_BYTES, WITH_FIT, decode_messages, signs_of
+from common.schemes.multidimensional.scheme import FIT_BYTES, MULTIDIMENSIONAL, WITH_FIT, decode_messages, signs_of
 from common.schemes.profiles import Effort, Profile
-from common.schemes.scheme import Scheme
 from common.signal.entropy import histogram
 from common.signal.isotropy import BLUR
 
@@ -69,7 +68,7 @@ class Coupling:
 
 
 class MultidimensionalStrategy:
-    scheme = Scheme.MULTIDIMENSIONAL
+    scheme = MULTIDIMENSIONAL
 
     def __init__(self, profile: Profile, hint: float | None, with_fit: bool = False) -> None:
         self._profile, self._hint, self._with_fit = profile, hint, with_fit
@@ -79,9 +78,9 @@ class MultidimensionalStrategy:
         enough = stretch.information * (stretch.stop - stretch.start) >= MIN_INFORMATION_BITS
         return stretch.is_correlated and stretch.snr >= MIN_SNR and enough
 
-    def frame_samples(self, stretch: Stretch) -> int:
+    def frame_starts(self, stretch: Stretch, samples: int) -> list[int]:
         wanted = self._profile.rotated_frame_bits / stretch.information
-        return round(min(max(wanted, _FRAME_SAMPLES[0]), _FRAME_SAMPLES[1]))
+        return equal_frames(samples, round(min(max(wanted, _FRAME_SAMPLES[0]), _FRAME_SAMPLES[1])))
 
     def frames_in_flight(self, workers: int, over_link: bool) -> int:
         if not (self._learnt or self._hint):
@@ -102,7 +101,7 @@ class MultidimensionalStrategy:
             hinted = self._hint / (1 + self._hint) * (1 - BLUR**2)
             if abs(math.log(hinted / coupling.explained)) < _DISAGREEMENT * doubt:
                 coupling, doubt = coupling.with_explained(hinted), _HINT_DOUBT
-        # Too hopeful a code is mended by more syndrome; too timid a one is a loss for good.
+        # Too high a rate is mended by more syndrome; too low a one is a loss for good.
         capacity_factor = 1 + 0.5 * max(doubt - 0.01, 0)
         return MultidimensionalDecoder(
             values, window, opening.masked[: window.count], coupling, capacity_factor, self._profile.rotated

@@ -9,7 +9,7 @@ from bob_service.channel.noise import Noise
 from bob_service.channel.stretches import Stretch
 from bob_service.schemes import demapper
 from bob_service.schemes.plane_decoder import LdpcPlane, Quality, corrected, first_asks
-from bob_service.schemes.strategy import Decoded
+from bob_service.schemes.strategy import Decoded, equal_frames
 from bob_service.schemes.survey import surveyed_mean
 from common.coding.layered import STEPS_PER_NAT
 from common.kernels.arrays import Doubles, Floats, Int16s
@@ -17,10 +17,9 @@ from common.kernels.bits import WORD, Words, word_count
 from common.model.selection import Window
 from common.protocol.frames import Ask, Begin, Opening, Want
 from common.protocol.published import PublishedLevel
-from common.schemes.multilevel import DISCLOSED, decode_step, encode_step
+from common.schemes.multilevel import DISCLOSED, MULTILEVEL, decode_step, encode_step
 from common.schemes.planes import add_plane, plane_of, symbols_of
 from common.schemes.profiles import Profile
-from common.schemes.scheme import Scheme
 from common.signal.entropy import histogram
 
 MIN_SNR = 0.1  # below this a stretch leaks nearly all that it holds
@@ -33,7 +32,7 @@ _MOST_TRUST = 10 * STEPS_PER_NAT  # the checks can overrule this much, where the
 
 
 class MultilevelStrategy:
-    scheme = Scheme.MULTILEVEL
+    scheme = MULTILEVEL
 
     def __init__(self, profile: Profile, disclosed: int = DISCLOSED) -> None:
         self._profile, self._disclosed = profile, disclosed
@@ -42,8 +41,8 @@ class MultilevelStrategy:
     def is_usable(self, stretch: Stretch) -> bool:
         return stretch.is_correlated and stretch.snr > MIN_SNR
 
-    def frame_samples(self, stretch: Stretch) -> int:
-        return self._profile.frame_samples
+    def frame_starts(self, stretch: Stretch, samples: int) -> list[int]:
+        return equal_frames(samples, self._profile.frame_samples)
 
     def frames_in_flight(self, workers: int, over_link: bool) -> int:
         if not over_link:

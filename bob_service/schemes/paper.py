@@ -10,7 +10,7 @@ from common.kernels.arrays import Floats
 from common.model.selection import Window
 from common.protocol.frames import Begin, Opening
 from common.schemes.paper.rows import DISCLOSED_LEVELS, FRAME_SAMPLES, paper_rows
-from common.schemes.scheme import Scheme
+from common.schemes.paper.scheme import PAPER
 
 _STANDARD_ERRORS = 3.5  # a link at exactly a row's SNR misses that row once in 4,000 batches
 _MOST_PAIRS, _SAMPLES_PER_PAIR = 20_000, 50
@@ -33,13 +33,8 @@ def wanted_pairs(stretches: list[Stretch], samples: int) -> int:
     return min(samples // _SAMPLES_PER_PAIR, _MOST_PAIRS) if in_doubt else 0
 
 
-def frame_starts(samples: int) -> range:
-    """Whole frames, and then what remains."""
-    return range(0, max(samples - _LEAST_REMAINDER + 1, 1), FRAME_SAMPLES)
-
-
 class PaperStrategy:
-    scheme = Scheme.PAPER
+    scheme = PAPER
 
     def __init__(self, stretches: list[Stretch], snr: float) -> None:
         if any(stretch.is_correlated for stretch in stretches) and not any(map(self.is_usable, stretches)):
@@ -50,8 +45,9 @@ class PaperStrategy:
     def is_usable(self, stretch: Stretch) -> bool:
         return supported_row(stretch) is not None
 
-    def frame_samples(self, stretch: Stretch) -> int:
-        return FRAME_SAMPLES
+    def frame_starts(self, stretch: Stretch, samples: int) -> range:
+        """Whole frames, and then what remains."""
+        return range(0, max(samples - _LEAST_REMAINDER + 1, 1), FRAME_SAMPLES)
 
     def frames_in_flight(self, workers: int, over_link: bool) -> int:
         return 2 * workers

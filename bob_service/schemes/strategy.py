@@ -1,5 +1,7 @@
 """What Bob's end asks of a scheme: a strategy for the batch, and a decoder for each frame."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Protocol
@@ -40,8 +42,8 @@ class Strategy(Protocol):
 
     def is_usable(self, stretch: Stretch) -> bool: ...
 
-    def frame_samples(self, stretch: Stretch) -> int:
-        """The most that a frame should hold."""
+    def frame_starts(self, stretch: Stretch, samples: int) -> Sequence[int]:
+        """Where to cut so many samples of a stretch. The first is 0."""
 
     def frames_in_flight(self, workers: int, over_link: bool) -> int:
         """Enough to keep the workers busy while frames wait for a link and its disks. Each costs memory."""
@@ -53,6 +55,12 @@ class Strategy(Protocol):
 
     def learn(self, stretch: Stretch, decoded: Decoded) -> None:
         """Take in a verified frame."""
+
+
+def equal_frames(samples: int, most: int) -> list[int]:
+    """A few samples over the limit do less harm than one frame more."""
+    frames = max(math.ceil(samples / most - 0.05), 1)
+    return [frame * samples // frames for frame in range(frames)]
 
 
 def advance(

@@ -287,8 +287,8 @@ class Node(ABC, Generic[EndT]):
         report = batch.end.report()
         if report.state == "done":
             results = self.store.results(batch.entry.folder)
-            writers = {KEY_FILE: batch.end.write_key, KEPT_FILE: batch.end.write_kept}
-            if (secret := batch.end.secret()) is not None:
+            writers = {KEY_FILE: batch.end.results.write_key, KEPT_FILE: batch.end.results.write_kept}
+            if (secret := batch.end.results.secret()) is not None:
                 self.secrets.write(batch.entry, secret)
                 del writers[KEY_FILE]
             for name, write in writers.items():

@@ -9,7 +9,7 @@ import struct
 import weakref
 from collections.abc import Iterator
 from enum import IntEnum
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from cryptography.hazmat.primitives.poly1305 import Poly1305
@@ -17,29 +17,23 @@ from cryptography.hazmat.primitives.poly1305 import Poly1305
 from common.kernels.bits import word_count
 from common.model.calibration import Direction
 from common.model.errors import ProtocolError
+from common.model.reader import Reader
 from common.model.report import Notice, Report
 from common.protocol.account import FrameAccount
 from common.protocol.assessment import assess
+from common.protocol.records import CONFIRMED, SIZING
+from common.protocol.state import BatchState
 from common.protocol.verification import TAG_BYTES
-from common.protocol.wire import Reader, Request, RequestKind
-from common.secret.choice import Coding, best_coding
+from common.protocol.wire import Request, RequestKind
 from common.secret.finite_size import EPSILON
 from common.secret.inspection import Inspection
 from common.secret.statements import Statements
 from common.secret.toeplitz import seed_bits, toeplitz_hash
 from common.signal.constellation import Constellation
 
-if TYPE_CHECKING:
-    from common.protocol.end import End
-
 SEED_PIECE_BYTES = 4 << 20
 DISCLOSED_SPAN = 1 << 20
 POINT_BYTES = 16  # the public half of the confirmation's key
-
-# Journal records.
-SIZING = "secret/sizing"
-HASHED = "secret/hashed"
-CONFIRMED = "secret/confirmed"
 
 
 class Step(IntEnum):
@@ -77,49 +71,48 @@ class Sizing(NamedTuple):
 class Amplification:
     """What both ends know of the stage."""
 
-    def __init__(self, end: End) -> None:
-        self._end: End = weakref.proxy(end)  # a cycle would keep the end's key in memory until a collection
-        record = end.journal.get(SIZING)
+    def __init__(self, state: BatchState) -> None:
+        self._state: BatchState = weakref.proxy(state)  # a cycle would keep the key in memory until a collection
+        record = state.journal.get(SIZING)
         self.sizing = Sizing.decode(record, self.needs_moments) if record else None
-        self.confirmed = end.journal.get(CONFIRMED) is not None
+        self.confirmed = state.journal.get(CONFIRMED) is not None
 
     @property
     def is_wanted(self) -> bool:
-        return self._end.options.eve_bits_per_sample is not None or self.needs_moments
+        return self._state.options.eve_bits_per_sample is not None or self.needs_moments
 
     @property
     def needs_moments(self) -> bool:
-        return bool(self._end.calibrations)
+        return bool(self._state.calibrations)
 
     @property
     def is_due(self) -> bool:
         """Whether the batch has reached this stage."""
-        states = [account.state for account in list(self._end.accounts.values())]
-        return self.is_wanted and len(states) == len(self._end.frames) and "open" not in states and "verified" in states
+        states = [account.state for account in list(self._state.accounts.values())]
+        return (
+            self.is_wanted and len(states) == len(self._state.frames) and "open" not in states and "verified" in states
+        )
 
     @property
     def is_complete(self) -> bool:
         return self.sizing is not None and (self.confirmed or not self.sizing.secret_bits)
 
-    def best_coding(self, snr: float, samples: int, may_rotate: bool) -> Coding | None:
-        return best_coding(snr, samples, self._end.samples_per_symbol, may_rotate) if self.is_wanted else None
-
     def lacks_gaussian_modulation(self, transmits_in: Direction) -> bool:
         """Whether a calibration names this site as the transmitter, and a glance shows a constellation."""
-        end = self._end
-        transmits = any(calibration.direction == transmits_in for calibration in end.calibrations)
-        return transmits and Constellation.of(end.batch.samples, end.usable).is_discrete
+        state = self._state
+        transmits = any(calibration.direction == transmits_in for calibration in state.calibrations)
+        return transmits and Constellation.of(state.batch.samples, state.usable).is_discrete
 
     def inspection(self, transmits_in: Direction) -> Inspection:
-        end = self._end
-        receiving = [calibration for calibration in end.calibrations if calibration.direction != transmits_in]
-        transmitting = [calibration for calibration in end.calibrations if calibration.direction == transmits_in]
-        return Inspection(end.framed(), end.usable, end.is_complex, receiving, transmitting)
+        state = self._state
+        receiving = [calibration for calibration in state.calibrations if calibration.direction != transmits_in]
+        transmitting = [calibration for calibration in state.calibrations if calibration.direction == transmits_in]
+        return Inspection(state.framed(), state.usable, state.is_complex, receiving, transmitting)
 
     def failed_spans(self) -> list[tuple[int, int]]:
         """Where Alice discloses her samples, so that a calibration's moments cover every frame."""
-        end = self._end
-        failed = (piece for frame, piece in enumerate(end.frames) if end.accounts[frame].state == "failed")
+        state = self._state
+        failed = (piece for frame, piece in enumerate(state.frames) if state.accounts[frame].state == "failed")
         return [
             (start, min(start + DISCLOSED_SPAN, piece.stop))
             for piece in (failed if self.needs_moments else ())
@@ -134,21 +127,21 @@ class Amplification:
         report.leak.feedback += 8 * bob_bytes
         report.leak.parameters += 8 * alice_bytes + 64
         report.leak.verification += 8 * TAG_BYTES
-        report.discarded_leak_bits += 32 * sum(self._end.undisclosed.count(*span) for span in self.failed_spans())
+        report.discarded_leak_bits += 32 * sum(self._state.undisclosed.count(*span) for span in self.failed_spans())
         report.masked_bits += 8 * sum(self.seed_pieces())
 
     def describe(self, report: Report) -> Report:
         """Fill in the secret's fields of a report that is otherwise whole."""
         if report.state != "done":
             return report
-        if not self.is_wanted and self._end.options.delivery == "etsi":
+        if not self.is_wanted and self._state.options.delivery == "etsi":
             text = "delivery is etsi, but neither site gave eve_bits_per_sample or a calibration: there is no secret"
             report.warnings.append(Notice(code="no_secret_bound", message=text))
         if self.sizing is None or not self.is_complete:
             return report
-        assessment = assess(self._end, report, self.sizing.statements)
+        assessment = assess(self._state, report, self.sizing.statements)
         report.secret_bits, report.secret_terms = self.sizing.secret_bits, assessment.evidence.terms
-        report.epsilon, report.delivery = EPSILON, self._end.options.delivery
+        report.epsilon, report.delivery = EPSILON, self._state.options.delivery
         report.channel, report.calibration = assessment.channel, assessment.calibration or report.calibration
         report.warnings.extend(assessment.evidence.obstacles)
         return report
@@ -166,11 +159,11 @@ class Amplification:
         return toeplitz_hash(key, self._input_bits(), np.frombuffer(seed, np.uint8), self._output_bits()).tobytes()
 
     def _verified(self) -> list[FrameAccount]:
-        return [self._end.accounts[frame] for frame in self._end.verified_frames()]
+        return [self._state.accounts[frame] for frame in self._state.verified_frames()]
 
     def _hidden_planes(self) -> Iterator[bytes]:
-        for frame, account in zip(self._end.verified_frames(), self._verified(), strict=True):
-            for plane, level in zip(self._end.planes(frame), account.levels, strict=True):
+        for frame, account in zip(self._state.verified_frames(), self._verified(), strict=True):
+            for plane, level in zip(self._state.planes(frame), account.levels, strict=True):
                 if not level.disclosed:
                     yield plane.astype("<u4", copy=False).tobytes()
 

@@ -1,22 +1,16 @@
 """From a batch's accounts and the two sites' statements to the length of its secret. Both ends compute it alike."""
 
-from __future__ import annotations
-
 import contextlib
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from common.model.calibration import Calibration
 from common.model.errors import InputError
 from common.model.report import ChannelReport, Report
-from common.secret.choice import alphabet_of
+from common.protocol.state import BatchState
 from common.secret.estimation import ChannelBound, bound_channel
 from common.secret.length import Evidence
 from common.secret.premises import broken_premises
 from common.secret.statements import Statements
-
-if TYPE_CHECKING:
-    from common.protocol.end import End
 
 
 @dataclass(frozen=True)
@@ -40,20 +34,23 @@ class Assessment:
         )
 
 
-def assess(end: End, report: Report, statements: Statements) -> Assessment:
+def assess(state: BatchState, report: Report, statements: Statements) -> Assessment:
     """The largest of the sites' bounds counts. Raises InputError for a calibration that cannot be right."""
-    assert end.plan is not None
-    framed, accounts = end.framed(), list(end.accounts.values())
-    broken = broken_premises(statements, {calibration.direction for calibration in end.calibrations})
+    assert state.plan is not None
+    framed, accounts = state.framed(), list(state.accounts.values())
+    broken = broken_premises(statements, {calibration.direction for calibration in state.calibrations})
     try:
-        bounds = {calibration: _bound(calibration, statements, framed.counts) for calibration in end.calibrations}
-        eve_bits = max([end.options.eve_bits_per_sample or 0, *(each.eve_bits_per_sample for each in bounds.values())])
+        bounds = {calibration: _bound(calibration, statements, framed.counts) for calibration in state.calibrations}
+        eve_bits = max(
+            [state.options.eve_bits_per_sample or 0, *(each.eve_bits_per_sample for each in bounds.values())]
+        )
     except InputError:
         if not broken:
             raise
         bounds, eve_bits = {}, report.entropy_bits / framed.total  # the samples are at fault, and nothing bounds her
     calibration = max(bounds, key=lambda each: bounds[each].eve_bits_per_sample, default=None)
-    alphabet, sites = alphabet_of(end.plan.scheme, accounts, end.samples_per_symbol), (statements.alice, statements.bob)
+    alphabet = state.plan.scheme.alphabet(max(len(account.levels) for account in accounts), state.samples_per_symbol)
+    sites = statements.alice, statements.bob
     excess = sum(account.excess_bits for account in accounts if account.state == "verified")
     evidence = Evidence(
         samples=framed.total,

@@ -11,9 +11,9 @@ from common.coding.ldpc import Code
 from common.kernels import bits
 from common.kernels.bits import Words
 from common.model.errors import ProtocolError
+from common.model.reader import Reader
 from common.protocol.preamble import check_information
 from common.protocol.verification import KEY_BYTES, TAG_BYTES
-from common.protocol.wire import Reader
 from common.schemes.paper.rows import NAME_MARK, named_paper_code
 
 MAX_LEVELS = 16

@@ -16,8 +16,10 @@ from common.model.batch import Batch
 from common.model.calibration import Calibration
 from common.model.errors import ProtocolError
 from common.model.options import BatchOptions
+from common.model.reader import Reader
 from common.model.selection import Selection
-from common.protocol.wire import MAX_FRAMES, Reader
+from common.protocol.wire import MAX_FRAMES
+from common.schemes.registry import SCHEMES
 from common.schemes.scheme import Scheme
 
 MAX_PAIRS = 1 << 20  # in one reply
@@ -172,7 +174,7 @@ class Plan:
 
     def encode(self) -> bytes:
         pieces = (struct.pack("<IBf", piece.stop, piece.use, piece.information) for piece in self.pieces)
-        return bytes([self.scheme]) + b"".join(pieces)
+        return bytes([self.scheme.wire_id]) + b"".join(pieces)
 
     @classmethod
     def decode(cls, body: bytes, undisclosed: Selection, samples_per_symbol: int = 1) -> "Plan":
@@ -188,9 +190,9 @@ class Plan:
                 raise ProtocolError(f"a frame must hold {MIN_FRAME} to {MAX_FRAME} samples")
             pieces.append(Piece(start, stop, Use(use), check_information(information)))
             start = stop
-        if scheme not in tuple(Scheme) or start != undisclosed.size or reader.remaining:
+        if scheme not in SCHEMES or start != undisclosed.size or reader.remaining:
             raise ProtocolError("the plan names no scheme, or does not cover the batch")
-        return cls(Scheme(scheme), tuple(pieces))
+        return cls(SCHEMES[scheme], tuple(pieces))
 
 
 def check_information(bits_per_sample: float) -> float:

@@ -8,9 +8,9 @@ from common.coding import block_bch
 from common.coding.ldpc import Code
 from common.kernels import bits
 from common.kernels.bits import Words
+from common.model.reader import Reader
 from common.protocol.account import FrameAccount
 from common.protocol.frames import Ask, Opening, Want
-from common.protocol.wire import Reader
 
 
 def _no_words() -> Words:

@@ -2,10 +2,10 @@
 
 import struct
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from common.kernels import bits
 from common.model.errors import ProtocolError
+from common.model.reader import Reader
 
 MAX_FRAMES = 0xFFFF
 MAX_STEPS = 0xFF
@@ -59,39 +59,9 @@ class Request(NamedTuple):
         return cls(RequestKind(kind), frame, step, bytes(reader.rest()))
 
 
-def split_reply(reply: bytes) -> tuple[Answer, "Reader"]:
+def split_reply(reply: bytes) -> tuple[Answer, Reader]:
     reader = Reader(reply)
     (answer,) = reader.unpack("B")
     if answer not in tuple(Answer):
         raise ProtocolError(f"no reply has kind {answer}")
     return Answer(answer), reader
-
-
-class Reader:
-    """Reads a message from the front, and refuses one that is too short or too long."""
-
-    def __init__(self, message: bytes) -> None:
-        self._rest = memoryview(message)
-
-    @property
-    def remaining(self) -> int:
-        return len(self._rest)
-
-    def take(self, count: int) -> memoryview:
-        if count > len(self._rest):
-            raise ProtocolError("a message ends too soon")
-        taken, self._rest = self._rest[:count], self._rest[count:]
-        return taken
-
-    def rest(self) -> memoryview:
-        return self.take(self.remaining)
-
-    def unpack(self, layout: str) -> tuple[Any, ...]:
-        return struct.unpack("<" + layout, self.take(struct.calcsize("<" + layout)))
-
-    def words(self, bit_count: int) -> bits.Words:
-        return bits.from_bytes(self.take((bit_count + 7) // 8), bit_count)
-
-    def finish(self) -> None:
-        if self.remaining:
-            raise ProtocolError(f"a message has {self.remaining} bytes too many")

@@ -1,20 +1,28 @@
 """The noise-scaled uniform quantizer. A symbol is floor(x / step), and its levels are its two's complement bits."""
 
+import math
 import struct
 
 import numpy as np
 
 from common.kernels.arrays import Floats, Int16s
+from common.kernels.bits import Words
 from common.kernels.jit import float_kernel
 from common.model.errors import ProtocolError
+from common.model.randomness import RandomBytes
 from common.model.selection import Window
-from common.schemes.planes import padded_zeros, planes_of
-from common.schemes.scheme import Quantized, RandomBytes
+from common.schemes.planes import padded_zeros, planes_of, symbols_of
+from common.schemes.profiles import LOW_SNR, PROFILES
+from common.schemes.scheme import Coding, InvertibleScheme, Quantized
 from common.signal.entropy import entropy_bits, excess_entropy, histogram
 
 DISCLOSED = 4
 MIN_STEP, MAX_STEP = 1e-3, 16.0  # in Alice's deviations
 CELL_LIMIT = 1 << 14  # symbols are cut off at 15 levels
+LEAST_CHOSEN_SNR = 0.25  # below it, rotations are better whatever the batch
+_HIGHEST_SNR = 1e4  # cleaner data is quantized as at this SNR
+_LOSS = {DISCLOSED: 0.028, 3: 0.031, 2: 0.043}  # bits a sample, by the disclosed levels
+_LOW_SNR_SHARE = 0.35  # of those, where the scheme works one profile harder
 _PREDICTION_PROBE = 1 << 16
 
 
@@ -29,14 +37,40 @@ def decode_step(parameters: bytes) -> float:
     return step
 
 
-def quantize(values: Floats, window: Window, parameters: bytes, random: RandomBytes) -> Quantized:
-    kept, cells = window.take(values), padded_zeros(window.count)
-    _cut(kept, np.float32(1 / decode_step(parameters)), cells)
-    lowest, highest = int(cells.min()), int(cells.max())
-    levels = max(max(highest, ~lowest).bit_length() + 1, DISCLOSED + 1)
-    entropy = entropy_bits(histogram(cells[: window.count], lowest, highest - lowest + 1))
-    excess = min(round(excess_entropy(values, window, kept, _PREDICTION_PROBE) * window.count), entropy)
-    return Quantized(planes_of(cells, window.count, levels), entropy, excess)
+class MultilevelScheme(InvertibleScheme):
+    wire_id, public_name, key_type, is_signed = 0, "multilevel", np.int32, True
+
+    def quantize(
+        self, values: Floats, window: Window, parameters: bytes, random: RandomBytes, thorough: bool = False
+    ) -> Quantized:
+        kept, cells = window.take(values), padded_zeros(window.count)
+        _cut(kept, np.float32(1 / decode_step(parameters)), cells)
+        lowest, highest = int(cells.min()), int(cells.max())
+        levels = max(max(highest, ~lowest).bit_length() + 1, DISCLOSED + 1)
+        entropy = entropy_bits(histogram(cells[: window.count], lowest, highest - lowest + 1))
+        excess_per_sample = excess_entropy(values, window, kept, None if thorough else _PREDICTION_PROBE)
+        excess = min(round(excess_per_sample * window.count), entropy)
+        return Quantized(planes_of(cells, window.count, levels), entropy, excess)
+
+    def reconstruct(self, planes: Words, window: Window, parameters: bytes, masked: bytes) -> tuple[Floats, float]:
+        """The middle of each cell, (symbol + 1/2) step, whose error has the variance step^2 / 12."""
+        step, cells = decode_step(parameters), symbols_of(planes, window.count, signed=True)
+        return (cells + np.float32(0.5)) * np.float32(step), step**2 / 12
+
+    def codings(self, snr: float, samples: int, samples_per_symbol: int) -> list[Coding]:
+        if snr < LEAST_CHOSEN_SNR:
+            return []
+        # Of Alice's largest sample, in deviations of the noise.
+        reach = math.sqrt(2 * math.log(samples) * (1 + min(snr, _HIGHEST_SNR)))
+        upper_levels = 1 + max(math.ceil(math.log2(reach / PROFILES["balanced"].spacing)), 0)
+        share = _LOW_SNR_SHARE if snr < LOW_SNR else 1.0
+        return [
+            Coding(self, disclosed, self.alphabet(disclosed + upper_levels, samples_per_symbol), share * loss)
+            for disclosed, loss in _LOSS.items()
+        ]
+
+
+MULTILEVEL = MultilevelScheme()
 
 
 @float_kernel

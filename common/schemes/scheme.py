@@ -1,34 +1,15 @@
-"""The schemes, and what one makes of a frame on Alice's side."""
+"""What every scheme offers to the rest of cvrecon. Bob's decoders are behind `bob_service.schemes.strategy`."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import Any, Literal
 
 import numpy as np
 
+from common.kernels.arrays import Floats
 from common.kernels.bits import Words
-
-RandomBytes = Callable[[int], bytes]
-
-
-class Scheme(IntEnum):
-    MULTILEVEL = 0
-    MULTIDIMENSIONAL = 1
-    PAPER = 2  # multilevel too, with the quantizers and rates of the paper's Table I
-
-    @property
-    def public_name(self) -> Literal["multilevel", "multidimensional"]:
-        return "multidimensional" if self == Scheme.MULTIDIMENSIONAL else "multilevel"
-
-    @property
-    def key_type(self) -> type[np.integer[Any]]:
-        return np.uint8 if self == Scheme.MULTIDIMENSIONAL else np.int32
-
-    @property
-    def is_signed(self) -> bool:
-        """Whether the top level is the sign of a two's complement number."""
-        return self == Scheme.MULTILEVEL
+from common.model.randomness import RandomBytes
+from common.model.selection import Window
 
 
 @dataclass(frozen=True)
@@ -43,3 +24,59 @@ class Quantized:
     excess_bits: int
     masked: bytes = b""
     charge: int = 0
+
+
+@dataclass(frozen=True)
+class Alphabet:
+    """What the finite-size terms need to know of the key's symbols."""
+
+    bits_per_sample: float
+    group: int = 1  # samples that are drawn, measured or coded together
+    is_uniform: bool = False  # so that its entropy needs no estimate
+
+
+@dataclass(frozen=True)
+class Coding:
+    """A scheme with its number of disclosed levels, and what is expected of it.
+
+    `loss` is in bits a sample, fitted to `python -m benchmarks.codings`. A wrong one costs secret bits, never security.
+    """
+
+    scheme: "Scheme"
+    disclosed: int
+    alphabet: Alphabet
+    loss: float
+
+
+class Scheme(ABC):
+    """Stateless: there is one object of each, listed in `common.schemes.registry`."""
+
+    wire_id: int  # in plans, and so in journals: it never changes
+    public_name: Literal["multilevel", "multidimensional"]
+    key_type: type[np.integer[Any]]
+    is_signed = False  # whether the top level is the sign of a two's complement number
+
+    @abstractmethod
+    def quantize(
+        self, values: Floats, window: Window, parameters: bytes, random: RandomBytes, thorough: bool = False
+    ) -> Quantized:
+        """`values` are Alice's standardised samples over the window, and `parameters` come from Bob.
+
+        `thorough` measures dependence in time on all of them, as a secret needs, and not on a probe.
+        """
+
+    def alphabet(self, levels: int, samples_per_symbol: int) -> Alphabet:
+        """That of frames with up to so many levels, the disclosed ones too."""
+        return Alphabet(levels, samples_per_symbol)
+
+    def codings(self, snr: float, samples: int, samples_per_symbol: int) -> list[Coding]:
+        """Those worth a thought where a secret is wanted. None, for a scheme that only a profile selects."""
+        return []
+
+
+class InvertibleScheme(Scheme):
+    """One whose symbols are fine enough to give Alice's values back, as a calibration's covariances need."""
+
+    @abstractmethod
+    def reconstruct(self, planes: Words, window: Window, parameters: bytes, masked: bytes) -> tuple[Floats, float]:
+        """Alice's standardised values in a verified frame, and the variance of their error."""

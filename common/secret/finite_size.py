@@ -2,12 +2,22 @@
 
 import math
 
+from common.schemes.scheme import Alphabet
+
 # Each of these may fail with this probability: smoothing, hashing, the entropy estimate and the secrets' confirmation.
 PART_EPSILON = 2.0**-32
 CHANNEL_EPSILON = 3 * PART_EPSILON  # for the bound on the eavesdropper
 EPSILON = 4 * PART_EPSILON + CHANNEL_EPSILON
 
 HASHING_BITS = -math.log2(2 * PART_EPSILON**2)
+
+
+def finite_size_terms(alphabet: Alphabet, samples: int) -> dict[str, float]:
+    return {
+        "min_entropy_correction": min_entropy_correction(samples, alphabet.bits_per_sample, alphabet.group),
+        "entropy_estimate": 0.0 if alphabet.is_uniform else entropy_estimate_error(samples),
+        "hashing": HASHING_BITS,
+    }
 
 
 def min_entropy_correction(samples: int, bits_per_sample: float, group: int = 1) -> float:

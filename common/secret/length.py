@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 
 from common.model.report import Notice
-from common.secret.finite_size import HASHING_BITS, entropy_estimate_error, min_entropy_correction
+from common.schemes.scheme import Alphabet
+from common.secret.finite_size import finite_size_terms
 
 MAX_EXCESS_ENTROPY = 0.1  # bits a sample; beyond it, an estimate of the excess is too rough to subtract
 _COUNT_BITS = 24  # of one symbol's count in a frame
@@ -18,22 +19,6 @@ _DESCRIPTIONS = {
     "entropy_estimate": "the error of the entropy estimate",
     "hashing": "hashing",
 }
-
-
-@dataclass(frozen=True)
-class Alphabet:
-    """What the finite-size terms need to know of the key's symbols."""
-
-    bits_per_sample: float
-    group: int = 1  # samples that are drawn, measured or coded together
-    is_uniform: bool = False  # so that its entropy needs no estimate
-
-    def finite_size_terms(self, samples: int) -> dict[str, float]:
-        return {
-            "min_entropy_correction": min_entropy_correction(samples, self.bits_per_sample, self.group),
-            "entropy_estimate": 0.0 if self.is_uniform else entropy_estimate_error(samples),
-            "hashing": HASHING_BITS,
-        }
 
 
 @dataclass(frozen=True)
@@ -63,7 +48,7 @@ class Evidence:
             "eavesdropper": self.samples * self.eve_bits_per_sample,
             "correlation_in_time": self.excess_bits,
             **{name: cost for name, cost in rare.items() if cost},
-            **self.alphabet.finite_size_terms(self.samples),
+            **finite_size_terms(self.alphabet, self.samples),
         }
 
     @property

@@ -6,7 +6,7 @@ from common.model.batch import MIN_SAMPLES
 from common.model.errors import InputError
 from common.secret.choice import best_coding, codings
 from common.secret.estimation import expected_bound
-from common.secret.finite_size import EPSILON
+from common.secret.finite_size import EPSILON, finite_size_terms
 from common.secret.optics import OpticalLink
 
 MAX_RATE_SAMPLES = 10**18
@@ -34,11 +34,11 @@ def key_rate(link: OpticalLink, beta: float, samples: int | None = None) -> KeyR
         if not MIN_SAMPLES <= samples <= MAX_RATE_SAMPLES:
             raise InputError(f"samples must lie between {MIN_SAMPLES:,} and 1e18, not {samples:,}", "invalid_option")
         per_symbol = link.samples_per_symbol
-        coding = best_coding(link.snr, samples, per_symbol)
-        terms = {name: bits * per_symbol / samples for name, bits in coding.alphabet.finite_size_terms(samples).items()}
-        terms["coarser_symbols"] = per_symbol * (
-            coding.loss - min(one.loss for one in codings(link.snr, samples, per_symbol))
-        )
+        candidates = codings(link.snr, samples, per_symbol)
+        coding = best_coding(candidates, samples)
+        costs = finite_size_terms(coding.alphabet, samples)
+        terms = {name: bits * per_symbol / samples for name, bits in costs.items()}
+        terms["coarser_symbols"] = per_symbol * (coding.loss - min(one.loss for one in candidates))
         holevo, scheme = expected_bound(link, samples).worst.holevo, coding.scheme.public_name
     margin = beta * link.mutual_information - holevo - sum(terms.values())
     return KeyRate(

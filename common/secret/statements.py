@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 
 from common.model.calibration import Direction
 from common.model.errors import ProtocolError
-from common.protocol.wire import Reader
+from common.model.reader import Reader
 from common.secret.estimation import Moments
 
 _PICKED_OUT = 20.0  # variances: the square of the largest samples, which the eavesdropper would like to see go

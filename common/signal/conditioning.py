@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from common.kernels.arrays import ByParity, Floats
 from common.kernels.jit import kernel
+from common.model.randomness import RandomBytes
 from common.model.selection import Selection
-from common.schemes.scheme import RandomBytes
 
 FAR = 1e4  # standardised values are cut off here, so that their squares can be summed
 _SPIKE = 5.0  # deviations

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from common.kernels.arrays import Floats
 from common.kernels.bits import Words
 from common.kernels.jit import float_kernel
+from common.model.randomness import RandomBytes
 from common.model.selection import Window
-from common.schemes.scheme import RandomBytes
 from common.signal.entropy import excess_entropy
 
 BLUR = 0.03  # private Gaussian noise that hides any fine structure, such as a grid turned by a phase correction

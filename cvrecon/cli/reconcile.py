@@ -51,12 +51,12 @@ def reconcile(
         with frame_progress(shown := sys.stderr.isatty()) as watch:
             report = run_ends(alice, bob, workers, watch if shown else None)
         writers: dict[str, Writer] = {
-            "alice_key.npy": uncached(alice.write_key),
-            "bob_key.npy": uncached(bob.write_key),
-            "kept.npy": uncached(bob.write_kept),
+            "alice_key.npy": uncached(alice.results.write_key),
+            "bob_key.npy": uncached(bob.results.write_key),
+            "kept.npy": uncached(bob.results.write_kept),
         }
         if report.secret_bits is not None:
-            writers["alice_secret.bin"] = lambda file: file.write(alice.secret() or b"")
-            writers["bob_secret.bin"] = lambda file: file.write(bob.secret() or b"")
+            writers["alice_secret.bin"] = lambda file: file.write(alice.results.secret() or b"")
+            writers["bob_secret.bin"] = lambda file: file.write(bob.results.secret() or b"")
         save_results(out, report, writers, workers=workers)
     conclude(report, as_json, [f"The keys are verified. They and the report are in {out}."])

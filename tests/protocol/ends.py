@@ -75,12 +75,12 @@ class Link:
         """The key of a batch that must have succeeded."""
         report = self.run()
         assert report.state == "done", report.error
-        assert np.array_equal(self.alice.key(), self.bob.key())
-        assert np.array_equal(self.alice.kept(), self.bob.kept())
-        assert len(self.bob.key()) == self.bob.kept().sum() == report.reconciled_samples
+        assert np.array_equal(self.alice.results.key(), self.bob.results.key())
+        assert np.array_equal(self.alice.results.kept(), self.bob.results.kept())
+        assert len(self.bob.results.key()) == self.bob.results.kept().sum() == report.reconciled_samples
         assert report.samples == report.reconciled_samples + report.estimation_samples + report.discarded_samples
         assert report.model_dump(exclude={"seconds"}) == self.alice.report().model_dump(exclude={"seconds"})
-        return self.bob.key()
+        return self.bob.results.key()
 
     def yield_per_sample(self):
         self.key()

@@ -11,7 +11,7 @@ from randextract import ToeplitzHashing
 from scipy.signal import lfilter
 
 from common.model.calibration import Calibration
-from common.model.errors import ProtocolError
+from common.model.errors import CvreconError, ProtocolError
 from common.protocol.amplification import Step
 from common.protocol.ending import Counts
 from common.protocol.wire import Request, RequestKind
@@ -29,8 +29,8 @@ def step_of(request):
 def finished(link):
     """The report and the secret, once the ends agree on both."""
     link.key()
-    secret, report = link.alice.secret(), link.bob.report()
-    assert secret == link.bob.secret()
+    secret, report = link.alice.results.secret(), link.bob.report()
+    assert secret == link.bob.results.secret()
     assert 8 * len(secret) == report.secret_bits
     return report, secret
 
@@ -63,7 +63,7 @@ def plain_channel(received, sent):
 def test_the_secret_is_the_toeplitz_hash_of_the_hidden_levels_at_the_stated_length():
     link = Link(*gaussian_pair(7, SAMPLES), eve_bits_per_sample=0.3)
     report, secret = finished(link)
-    count, key = report.reconciled_samples, link.alice.key()
+    count, key = report.reconciled_samples, link.alice.results.key()
     expected = {
         "entropy": report.entropy_bits,
         "leaked": report.leaked_bits,
@@ -155,7 +155,7 @@ def test_the_channel_comes_from_plain_moments_over_the_frames(impairment):
         received = np.round(received / 2e-4) * 2e-4
     link = calibrated(Link(received, sent))
     report, _ = finished(link)
-    transmittance, excess_noise = plain_channel(received[link.bob.kept()], sent[link.bob.kept()])
+    transmittance, excess_noise = plain_channel(received[link.bob.results.kept()], sent[link.bob.results.kept()])
     assert report.channel.transmittance == pytest.approx(transmittance, rel=2e-3)
     assert report.channel.excess_noise == pytest.approx(excess_noise, abs=0.01)
     devices = Devices(**DEVICES, detection="homodyne")
@@ -182,7 +182,7 @@ def test_a_long_link_gets_rotations_and_the_same_plain_moments(spikes):
     assert report.secret_terms["min_entropy_correction"] == pytest.approx(4 * math.log2(18) * math.sqrt(65 * blocks))
     assert report.secret_terms["entropy_estimate"] == 0
     received[1::2] -= 0.1
-    transmittance, excess_noise = plain_channel(received[link.bob.kept()], sent[link.bob.kept()])
+    transmittance, excess_noise = plain_channel(received[link.bob.results.kept()], sent[link.bob.results.kept()])
     assert report.channel.transmittance == pytest.approx(transmittance, rel=1e-3)
     assert report.channel.excess_noise == pytest.approx(excess_noise, abs=0.01)
 
@@ -235,7 +235,7 @@ def test_secrets_that_differ_are_not_served():
     link = Link(*gaussian_pair(15, 30_000), eve_bits_per_sample=0)
     link.tamper = lambda request, reply: reply[:1] + reply[:0:-1] if step_of(request) == Step.SEED else reply
     assert link.run().error.code == link.alice.report().error.code == "secrets_differ"
-    assert link.alice.secret() is link.bob.secret() is None
+    assert link.alice.results.secret() is link.bob.results.secret() is None
 
 
 def test_a_restart_after_every_reply_changes_neither_seed_nor_leak():
@@ -250,7 +250,8 @@ def test_a_restart_after_every_reply_changes_neither_seed_nor_leak():
 
     def note_leak():
         leaks.add(link.alice.report().leaked_bits)
-        assert link.alice.secret() is None
+        with pytest.raises(CvreconError, match="has no key"):
+            link.alice.results.secret()
 
     link.tamper = cut_when_new
     link.run_through_cuts(note_leak)

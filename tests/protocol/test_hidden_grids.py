@@ -7,6 +7,7 @@ from ends import Link, gaussian_pair, seeded_bytes
 from alice_service.protocol.source import Source
 from common.model.selection import Selection
 from common.schemes.multidimensional import scheme as multidimensional
+from common.schemes.multidimensional.scheme import MULTIDIMENSIONAL
 
 COUNT = 100_000
 X, NOISY = gaussian_pair(1, COUNT)
@@ -68,10 +69,10 @@ def test_other_samples_get_none(samples):
 @pytest.mark.parametrize("step", [1 / 4, 1 / 8])
 def test_rotation_messages_tell_nothing_of_a_turned_grid(step):
     samples, window, random = turned(step), EVERY.window(0, COUNT), seeded_bytes(3)
-    frame = multidimensional.quantize(
+    frame = MULTIDIMENSIONAL.quantize(
         (source := measured(samples)).values(window, random), window, multidimensional.WITH_FIT, random
     )
-    values, _ = multidimensional.reconstruct(frame.masked, frame.planes[0], window)
+    values, _ = MULTIDIMENSIONAL.reconstruct(frame.planes, window, multidimensional.WITH_FIT, frame.masked)
     values = values.astype(float) * source.scaling.scale[0] + source.scaling.centre[0]
 
     def on_grid(values):
@@ -86,7 +87,7 @@ def test_the_entropy_of_a_turned_grid_is_really_there():
     samples = turned(1 / 2)
     link = Link(samples, samples + (NOISY - X) / 3)
     symbols = np.zeros(COUNT, complex)
-    key, kept = link.key(), link.alice.kept()
+    key, kept = link.key(), link.alice.results.kept()
     symbols[kept] = key
     counts = np.unique(symbols.reshape(-1, 2)[kept.reshape(-1, 2).all(axis=1)] @ [1, 1j], return_counts=True)[1]
     joint = counts @ np.log2(counts.sum() / counts) / counts.sum() / 2

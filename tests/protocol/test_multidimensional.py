@@ -39,7 +39,7 @@ def publish(samples):
     """Alice's key signs, her messages and her charge; and how she scaled her samples."""
     random, window = seeded_bytes(5), Selection.all_but(COUNT, None).window(0, COUNT)
     source = Source.measure(samples, Selection.all_but(COUNT, None), np.arange(2000), random)
-    frame = multidimensional.quantize(source.values(window, random), window, b"", random)
+    frame = multidimensional.MULTIDIMENSIONAL.quantize(source.values(window, random), window, b"", random)
     return 1 - 2.0 * bits.unpack(frame.planes[0], COUNT), multidimensional.decode_messages(frame.masked), frame.charge
 
 
@@ -107,7 +107,7 @@ def test_what_cannot_be_corrected_is_counted():
 def test_low_snr_gives_a_key_of_bits(snr, samples, hint, least):
     link = Link(*gaussian_pair(snr, samples), snr=hint)
     assert link.yield_per_sample() > least * np.log2(1 + snr) / 2
-    report, key = link.bob.report(), link.bob.key()
+    report, key = link.bob.report(), link.bob.results.key()
     assert (report.scheme, key.dtype, key.max()) == ("multidimensional", np.uint8, 1)
     assert report.entropy_bits == len(key)
     assert 7.9 * len(key) < report.masked_bits < 9 * len(key)

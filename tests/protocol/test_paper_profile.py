@@ -34,7 +34,7 @@ def test_each_row_gives_the_published_rates_and_efficiency(snr, intervals, rates
     assert [link.bob.accounts[frame].samples for frame in range(3)] == [200_000] * 3
     assert (report.frames.verified, report.discarded_samples, report.scheme) == (4, 0, "multilevel")
     assert len(np.unique(key)) == intervals
-    assert (np.diff(key[np.argsort(link.batches[0].samples[link.bob.kept()])][::5000]) >= 0).all()
+    assert (np.diff(key[np.argsort(link.batches[0].samples[link.bob.results.kept()])][::5000]) >= 0).all()
     assert [level.rate for level in report.levels] == pytest.approx(rates, abs=0.004)
     assert report.frame_efficiency == pytest.approx(efficiency, abs=0.01)
     assert report.snr == pytest.approx(snr, rel=0.012)

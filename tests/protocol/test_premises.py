@@ -243,7 +243,7 @@ def test_a_failed_frame_stays_in_the_moments_and_is_charged(bound):
 def test_i_and_q_are_weighed_by_their_counts():
     sent, excluded = gaussian() * np.where(TIME % 2, 1.01, 0.98), TIME % 4 == 0
     link = link_of(received := received_for(sent), sent, excluded)
-    report, kept = outcome(link)[0], link.bob.kept()
+    report, kept = outcome(link)[0], link.bob.results.kept()
     signal = np.corrcoef(received[kept], sent[kept])[0, 1] ** 2 * received[kept].var()
     noise = received[kept].var() - signal - 1 - NUMBERS["electronic_noise"]
     assert report.channel.excess_noise == pytest.approx(noise * NUMBERS["va"] / signal, abs=1e-3)
@@ -254,7 +254,7 @@ def test_heterodyne_symbols_are_kept_or_dropped_whole():
     received = received_for(sent, "heterodyne", transmittance=np.where(np.arange(COUNT + 1) < 30_001, 0, 0.95))
     link = link_of(received, sent, np.arange(COUNT + 1) % 101 == 0, "heterodyne")
     link.key()
-    kept = link.bob.kept()
+    kept = link.bob.results.kept()
     assert np.array_equal(kept[:-1:2], kept[1::2]) and not kept[-1] and 0.8 < kept.mean() < 0.9
 
 

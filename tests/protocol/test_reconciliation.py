@@ -38,13 +38,13 @@ def test_any_length_uses_every_sample(samples):
 def test_the_key_is_alices_samples_on_a_grid_and_its_entropy_is_theirs():
     alice, bob = gaussian_pair(7, 100_000)
     link = Link(5 + 1e-3 * alice, bob)
-    key, kept = link.key(), link.bob.kept()
+    key, kept = link.key(), link.bob.results.kept()
     assert key.dtype == np.int32
     slope, offset = np.polyfit(alice[kept], key, 1)
     assert np.abs(slope * alice[kept] + offset - key).max() < 0.52
     expected = stats.entropy(np.unique(key, return_counts=True)[1], base=2) * len(key)
     assert link.bob.report().entropy_bits == pytest.approx(expected, abs=2)
-    for write, array in ((link.bob.write_key, key), (link.bob.write_kept, kept)):
+    for write, array in ((link.bob.results.write_key, key), (link.bob.results.write_kept, kept)):
         write(file := io.BytesIO())
         assert np.array_equal(np.load(io.BytesIO(file.getvalue())), array)
 
@@ -74,7 +74,7 @@ def test_estimation_pairs_are_random_and_never_in_the_key():
         link = Link(*gaussian_pair(3, 50_000), seed=seed)
         link.key()
         picked.append(np.concatenate([pairs.positions for pairs in link.alice.pairs]))
-        assert np.array_equal(np.flatnonzero(~link.bob.kept()), np.sort(picked[-1]))
+        assert np.array_equal(np.flatnonzero(~link.bob.results.kept()), np.sort(picked[-1]))
         assert stats.kstest(picked[-1] / 50_000, "uniform").pvalue > 0.001
     assert len(np.intersect1d(*picked)) < len(picked[0]) / 10
 
@@ -84,7 +84,7 @@ def test_what_either_side_excludes_stays_out():
     flags = rng.random(60_003) < 0.3, np.arange(60_003) // 10_000 == 2
     link = Link(*gaussian_pair(3, 60_003), excluded=[np.packbits(side, bitorder="little") for side in flags])
     link.key()
-    assert not link.bob.kept()[flags[0] | flags[1]].any()
+    assert not link.bob.results.kept()[flags[0] | flags[1]].any()
     assert link.bob.report().discarded_samples == (flags[0] | flags[1]).sum()
     assert link.bob.report().frame_efficiency > 0.85
 
@@ -129,7 +129,7 @@ def test_a_damaged_frame_is_never_verified(damage):
     assert report.frames.model_dump() == {"total": 2, "verified": 1, "failed": 1}
     (lost,) = report.discarded_ranges
     assert (lost.reason, lost.stop) == ("frame_failed", 2_400_000)
-    assert not link.bob.kept()[lost.start :].any()
+    assert not link.bob.results.kept()[lost.start :].any()
     assert report.discarded_leak_bits > 4 * report.discarded_samples
 
 

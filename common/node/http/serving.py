@@ -19,7 +19,6 @@ from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from common.model.errors import InputError
 from common.node.etsi.server import start_etsi
-from common.node.http.gate import read_token
 from common.node.http.responses import error_response
 from common.node.link.messages import MAX_WIRE_BYTES
 from common.node.logs import configure_logs, log
@@ -27,6 +26,7 @@ from common.node.node import Node
 from common.node.refusals import refusal
 from common.node.site.settings import PEER_ROUTE, Role, Settings
 from common.node.site.tls import follow_renewals, server_context
+from common.node.site.tokens import read_token
 
 _GRACE_SECONDS = 3  # for requests under way at a signal
 _LAST_SECONDS = 8  # after which the process ends, whatever it is doing

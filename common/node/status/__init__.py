@@ -8,8 +8,8 @@ from starlette.requests import HTTPConnection
 from starlette.responses import HTMLResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from common.node.http.gate import bears_token
 from common.node.site.settings import Settings
+from common.node.site.tokens import bears_token
 
 PATHS = ("/", "/status")
 
@@ -35,7 +35,7 @@ class StatusPage:
         app = self._app
         if scope["type"] == "http" and scope["method"] == "GET" and scope["path"] in PATHS:
             connection = HTTPConnection(scope)
-            if bears_token(connection, self._token_file):
+            if bears_token(connection.headers, self._token_file):
                 app = HTMLResponse(self._html, 200, self._headers)
             elif "text/html" in connection.headers.get("accept", ""):
                 app = HTMLResponse(self._html, 401, {**self._headers, "WWW-Authenticate": "Bearer"})

@@ -7,11 +7,12 @@ import numpy as np
 
 from common.kernels.arrays import Floats
 from common.model.errors import ProtocolError
+from common.model.randomness import RandomBytes
 from common.model.selection import Window
 from common.schemes.paper.intervals import interval_labels
 from common.schemes.paper.rows import Row, paper_rows
 from common.schemes.planes import planes_of
-from common.schemes.scheme import Quantized, RandomBytes
+from common.schemes.scheme import Quantized, Scheme
 from common.signal.conditioning import FAR
 from common.signal.entropy import entropy_bits, excess_entropy
 
@@ -34,19 +35,28 @@ def decode_scaling(message: bytes) -> tuple[float, float]:
     return centre, scale
 
 
-def quantize(values: Floats, window: Window, parameters: bytes, random: RandomBytes) -> Quantized:
-    """The frame's own centre and deviation go to Bob, and are charged in full.
+class PaperScheme(Scheme):
+    wire_id, public_name, key_type = 2, "multilevel", np.int32
 
-    The estimation pairs are too few for them: at fixed rates, 1% in the deviation is 2 points of efficiency at SNR 1.
-    """
-    quantizer, kept = decode_row(parameters).quantizer, window.take(values)
-    scaling = _measure_scaling(kept)
-    centre, scale = decode_scaling(scaling)
-    intervals = quantizer.quantize((kept - centre) / scale)
-    labels = interval_labels(quantizer.intervals).astype(np.int16)[intervals]
-    entropy = entropy_bits(np.bincount(intervals))
-    excess = min(round(excess_entropy(values, window, kept, _PREDICTION_PROBE) * window.count), entropy)
-    return Quantized(planes_of(labels, window.count, quantizer.levels), entropy, excess, scaling, 8 * len(scaling))
+    def quantize(
+        self, values: Floats, window: Window, parameters: bytes, random: RandomBytes, thorough: bool = False
+    ) -> Quantized:
+        """The frame's own centre and deviation go to Bob, and are charged in full.
+
+        The pairs are too few for them: at fixed rates, 1% in the deviation is 2 points of efficiency at SNR 1.
+        """
+        quantizer, kept = decode_row(parameters).quantizer, window.take(values)
+        scaling = _measure_scaling(kept)
+        centre, scale = decode_scaling(scaling)
+        intervals = quantizer.quantize((kept - centre) / scale)
+        labels = interval_labels(quantizer.intervals).astype(np.int16)[intervals]
+        entropy = entropy_bits(np.bincount(intervals))
+        excess_per_sample = excess_entropy(values, window, kept, None if thorough else _PREDICTION_PROBE)
+        excess = min(round(excess_per_sample * window.count), entropy)
+        return Quantized(planes_of(labels, window.count, quantizer.levels), entropy, excess, scaling, 8 * len(scaling))
+
+
+PAPER = PaperScheme()
 
 
 def _measure_scaling(values: Floats) -> bytes:

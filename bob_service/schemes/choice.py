@@ -1,0 +1,97 @@
+"""Which scheme a batch gets, and how many estimation pairs that choice needs."""
+
+import math
+
+import numpy as np
+
+from bob_service.channel.diagnosis import NoKey
+from bob_service.channel.estimate import Channel
+from bob_service.channel.stretches import SIGNIFICANT
+from bob_service.schemes import paper
+from bob_service.schemes.multidimensional import MIN_INFORMATION_BITS, MIN_SNR, MultidimensionalStrategy
+from bob_service.schemes.multilevel import MultilevelStrategy
+from bob_service.schemes.strategy import Strategy
+from common.model.options import BatchOptions
+from common.protocol.end import End
+from common.protocol.preamble import MAX_FRAME, MIN_FRAME
+from common.schemes.multidimensional.scheme import MULTIDIMENSIONAL
+from common.schemes.multilevel import DISCLOSED, LEAST_CHOSEN_SNR, MULTILEVEL
+from common.schemes.profiles import PROFILES, multilevel_profile
+from common.schemes.scheme import InvertibleScheme
+from common.secret.choice import best_coding, codings
+from common.signal.entropy import excess_entropy
+
+_PAIRS_TIMES_SNR = 2500  # measures a low SNR to 4%
+_TIME_PROBE = 1 << 16  # samples
+_NOTABLE_EXCESS = 0.03  # bits a sample
+
+
+def wanted_pairs(channel: Channel, samples: int, options: BatchOptions) -> int:
+    """In all, for a batch of so many usable samples whose correlation is clear."""
+    if _suits_rotations(channel) and options.snr is None:
+        return round(min(_PAIRS_TIMES_SNR / channel.snr, samples / 200))
+    return paper.wanted_pairs(channel.stretches, samples) if options.profile == "paper" else 0
+
+
+def choose_strategy(channel: Channel, end: End) -> Strategy:
+    profile = end.options.profile
+    strategy = paper.PaperStrategy(channel.stretches, channel.snr) if profile == "paper" else _best(channel, end)
+    if end.amplification.needs_moments and not isinstance(strategy.scheme, InvertibleScheme):
+        text = f"the symbols of the profile {profile} are too coarse for use with a calibration"
+        raise NoKey("calibration_unsupported", text)
+    return strategy
+
+
+def _best(channel: Channel, end: End) -> Strategy:
+    """The one that leaves the longest secret, or where none is wanted the most efficient."""
+    options, stage, snr = end.options, end.amplification, channel.snr
+    correlated = (one for one in channel.stretches if one.is_correlated)
+    samples = sum(end.usable.count(one.start, one.stop) for one in correlated) or end.usable.total
+    if stage.is_wanted:
+        rotates = best_coding(codings(snr, samples, end.samples_per_symbol), samples).scheme is MULTIDIMENSIONAL
+    else:
+        rotates = _suits_rotations(channel)
+    # Rotations leak what samples share in time, and may be left with nothing. Levels still give a key, and a warning.
+    if rotates and (snr < LEAST_CHOSEN_SNR or not _is_correlated_in_time(channel, end)):
+        return MultidimensionalStrategy(PROFILES[options.profile], options.snr, with_fit=stage.needs_moments)
+    disclosed = DISCLOSED
+    if stage.is_wanted:
+        disclosed = best_coding(MULTILEVEL.codings(snr, samples, end.samples_per_symbol), samples).disclosed
+    return MultilevelStrategy(multilevel_profile(options.profile, snr), disclosed)
+
+
+def _suits_rotations(channel: Channel) -> bool:
+    """Whether the multidimensional scheme is the more efficient. Two short codes lose more than one."""
+    return channel.snr < 0.22 + 85 / math.sqrt(channel.stretches[-1].stop)
+
+
+def _is_correlated_in_time(channel: Channel, end: End) -> bool:
+    """Judged on Bob's first samples, since Alice's would cost a leak."""
+    first, last = end.usable.positions(np.array([0, min(end.usable.total, _TIME_PROBE) - 1])).tolist()
+    window = end.usable.window(first, min(last + 1, first + MAX_FRAME))
+    if window.count < MIN_FRAME:
+        return False
+    span = channel.scaling.span(end.batch.samples, window.start, window.stop)
+    return excess_entropy(span, window, window.take(span), _TIME_PROBE) > _NOTABLE_EXCESS
+
+
+def nothing_usable(channel: Channel, samples: int, hint: float | None) -> NoKey:
+    """Why no scheme can use any stretch. Rotations reach lowest, so theirs are the limits."""
+    pairs = sum(stretch.pairs for stretch in channel.stretches)
+    is_correlated = any(stretch.is_correlated for stretch in channel.stretches)
+    snr = channel.snr if is_correlated else hint
+    if snr and snr >= MIN_SNR and samples < (needed := _samples_needed(snr)):
+        text = f"a batch at an SNR of {snr:.2g} needs at least {needed} samples, and this one has {samples}"
+        return NoKey("batch_too_short", text, channel.snr)
+    if is_correlated:
+        text = f"no stretch of the batch can give a key: the SNR is {snr:.2g}, and the least is {MIN_SNR}"
+        return NoKey("snr_too_low", text, channel.snr)
+    text = f"{pairs} disclosed pairs show no correlation: the two sides are probably unrelated batches"
+    if (hidden := 1.5 * SIGNIFICANT / pairs) > MIN_SNR:
+        text += f". An SNR below {hidden:.2g} would not show, and needs {_samples_needed(hidden)} samples or more"
+    return NoKey("no_correlation", text, channel.snr)
+
+
+def _samples_needed(snr: float) -> int:
+    """With room for the estimation pairs and for the error of the estimate; to two digits."""
+    return round(float(f"{2 * MIN_INFORMATION_BITS / (math.log2(1 + snr) / 2):.2g}"))

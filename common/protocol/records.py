@@ -1,0 +1,21 @@
+"""The names of the records that both ends keep in their journals. Stored journals hold them, so they never change."""
+
+REPORT = "report"
+REPLAY = "replay"
+SIZING = "secret/sizing"
+HASHED = "secret/hashed"
+CONFIRMED = "secret/confirmed"
+
+
+def exchange_names(frame: int | None, step: int) -> tuple[str, str]:
+    """Where a request and its reply are recorded. `frame` is None for the batch as a whole."""
+    scope = "batch" if frame is None else f"frame/{frame}"
+    return f"{scope}/request/{step}", f"{scope}/reply/{step}"
+
+
+def account_name(frame: int) -> str:
+    return f"frame/{frame}/account"
+
+
+def planes_name(frame: int) -> str:
+    return f"frame/{frame}/planes"

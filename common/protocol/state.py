@@ -1,0 +1,98 @@
+"""The state of a batch that follows from its recorded exchanges."""
+
+import numpy as np
+
+from common.kernels.bits import Words, word_count
+from common.model.batch import Batch
+from common.model.calibration import Calibration
+from common.model.errors import CvreconError
+from common.model.report import Report
+from common.model.selection import Selection
+from common.protocol.account import FrameAccount
+from common.protocol.journal import Journal
+from common.protocol.preamble import Pairs, Piece, Plan, Terms
+from common.protocol.records import REPLAY, account_name, exchange_names, planes_name
+from common.protocol.wire import Request, RequestKind, split_reply
+from common.signal.framed import Framed
+
+
+class BatchState:
+    def __init__(self, batch: Batch, journal: Journal) -> None:
+        self.batch, self.journal = batch, journal
+        self.options = batch.options
+        self.calibrations: tuple[Calibration, ...] = (batch.calibration,) if batch.calibration else ()
+        self.samples_per_symbol = 1
+        self.usable = self.undisclosed = Selection.all_but(len(batch.samples), batch.excluded)
+        self.pairs: list[Pairs] = []
+        self.plan: Plan | None = None
+        self.frames: list[Piece] = []
+        self.accounts: dict[int, FrameAccount] = {}  # an account in here is never changed, only replaced
+        self.steps = 0
+        self._preamble = Report(id=batch.id, samples=len(batch.samples))
+        while (reply := journal.get(exchange_names(None, self.steps)[1])) is not None:
+            self._apply(journal.get(exchange_names(None, self.steps)[0]) or b"", reply)
+        for frame in range(len(self.frames)):
+            if account := journal.get(account_name(frame)):
+                self.accounts[frame] = FrameAccount.model_validate_json(account)
+
+    def _apply(self, message: bytes, reply: bytes) -> None:
+        """Take in a granted exchange of the preamble."""
+        request, reader = Request.decode(message), split_reply(reply)[1]
+        if request.kind == RequestKind.OPEN:
+            terms = Terms.decode(reader)
+            self.options, self.calibrations = terms.options, terms.calibrations
+            self.samples_per_symbol = terms.samples_per_symbol
+            self.usable = self.undisclosed = terms.usable()
+        elif request.kind == RequestKind.PAIRS:
+            pairs = Pairs.decode(
+                reader, int.from_bytes(request.body, "little"), self.undisclosed, self.samples_per_symbol
+            )
+            self.pairs.append(pairs)
+            self.undisclosed = self.undisclosed.without(pairs.positions)
+            self._preamble.estimation_samples += len(pairs.positions)
+            self._preamble.leak.feedback += 8 * len(message)
+        elif request.kind == RequestKind.PLAN:
+            plan = Plan.decode(request.body, self.undisclosed, self.samples_per_symbol)
+            self.frames, self.plan = plan.frames, plan
+            self._preamble.leak.parameters += 8 * len(message)
+        self.steps += 1
+
+    def new_account(self, frame: int) -> FrameAccount:
+        return FrameAccount(samples=self.undisclosed.count(self.frames[frame].start, self.frames[frame].stop))
+
+    @property
+    def has_published(self) -> bool:
+        return bool(self.pairs)
+
+    @property
+    def is_complex(self) -> bool:
+        return 2 in (self.samples_per_symbol, self.batch.samples_per_entry)
+
+    @property
+    def is_replay(self) -> bool:
+        return self.journal.get(REPLAY) is not None
+
+    def recall_samples(self) -> None:
+        if self.batch.recall and self.batch.recall(self.usable, self.is_complex):
+            self.journal.put({REPLAY: b""})
+
+    def framed(self) -> Framed:
+        return Framed(self.batch.samples, self.undisclosed, [(piece.start, piece.stop) for piece in self.frames])
+
+    def verified_frames(self) -> list[int]:
+        return sorted(frame for frame, account in self.accounts.items() if account.state == "verified")
+
+    def planes(self, frame: int) -> Words:
+        """One row for each bit level of the frame's symbols, lowest first."""
+        return self.stored_planes(frame)
+
+    def stored_planes(self, frame: int) -> Words:
+        """The last rows of `planes`: at least those that the frame's opening did not disclose."""
+        words = np.frombuffer(self.key_record(planes_name(frame)), np.uint32)
+        return words.reshape(-1, word_count(self.accounts[frame].samples)).copy()
+
+    def key_record(self, name: str) -> bytes:
+        record = self.journal.get(name)
+        if record is None:
+            raise CvreconError(f"the symbols in {name} are gone from the journal", "key_erased")
+        return record
