@@ -48,7 +48,7 @@ class AliceNode(Node[AliceEnd]):
 
     async def answer(self, batch_id: str, request: bytes) -> bytes:
         """The reply to one request of the protocol. Raises a CvreconError to refuse it."""
-        batch = await self.find(batch_id)
+        batch = await self.admission.find(batch_id)
         if batch is None:
             raise ProtocolError(f"Alice holds no batch {batch_id}", "batch_not_found")
         if isinstance(batch, Entry):

@@ -13,9 +13,10 @@ from pydantic import BaseModel, Field
 from common.model.report import Notice, Report, State
 from common.node.http.uploads import UploadQuery, Uploads
 from common.node.link.messages import BATCH_ID_PATTERN
-from common.node.node import KEPT_FILE, KEY_FILE, Node
+from common.node.node import Node
 from common.node.refusals import refusal
 from common.node.site.settings import Role
+from common.node.store.results import KEPT_FILE, KEY_FILE
 from common.node.store.secrets import SECRET_FILE
 from common.node.store.uncached import read_blocks
 

@@ -27,6 +27,7 @@ from common.node.refusals import refusal
 from common.node.site.settings import PEER_ROUTE, Role, Settings
 from common.node.site.tls import follow_renewals, server_context
 from common.node.site.tokens import read_token
+from common.node.upkeep import Upkeep
 
 _GRACE_SECONDS = 3  # for requests under way at a signal
 _LAST_SECONDS = 8  # after which the process ends, whatever it is doing
@@ -57,6 +58,7 @@ async def _serve(settings: Settings, build: Callable[[Settings], tuple[Node[Any]
         signal.signal(number, server.handle_exit)
     gc.freeze()  # what the imports made is there for good, and would slow every collection
     await node.start()
+    await Upkeep(node).start()
     node.spawn(follow_renewals(context, settings, node.metrics.certificate_expiry.set))
     if settings.etsi:
         start_etsi(node, listen(*settings.etsi.listen_address), _bounded_protocol(settings))

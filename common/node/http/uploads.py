@@ -83,11 +83,11 @@ class Uploads:
         if holder is None:
             defaults = await asyncio.to_thread(self._settings.current_calibration)
             calibration = parse_calibration(query.calibration_keys(), defaults)
-            async with self._node.expecting(batch_id), self._work_folder() as folder:
+            async with self._node.admission.expecting(batch_id), self._work_folder() as folder:
                 await body.save(self._store, folder, SAMPLES_FILE, digest)
                 async with self._readers:
                     entry = await asyncio.to_thread(self._read, batch_id, folder, query, calibration, digest.digest())
-                holder = await self._node.accept(entry)
+                holder = await self._node.admission.accept(entry)
             if holder.folder == folder:
                 return True
         elif not holder.erased:
@@ -102,7 +102,7 @@ class Uploads:
             await body.save(self._store, folder, _INDICES_FILE)
             async with self._readers:
                 digest = await asyncio.to_thread(self._read_exclusions, folder)
-            holder = await self._node.accept_exclusions(batch_id, self._store.work(folder) / _INDICES_FILE)
+            holder = await self._node.admission.accept_exclusions(batch_id, self._store.work(folder) / _INDICES_FILE)
         if isinstance(holder, bool):
             return holder
         _check_same(holder, holder.exclude_digest, digest, "other exclusions, which must come before the samples")
