@@ -6,8 +6,6 @@ import traceback
 from datetime import UTC, datetime
 from typing import Any
 
-from common.node.site.settings import Settings
-
 _logger = logging.getLogger("cvrecon")
 
 
@@ -15,32 +13,32 @@ def log(event: str, level: int = logging.INFO, error: BaseException | None = Non
     _logger.log(level, event, exc_info=error, extra={"fields": fields})
 
 
-def configure_logs(settings: Settings) -> None:
+def configure_logs(role: str, level: str, as_json: bool) -> None:
     handler = logging.StreamHandler()
-    handler.setFormatter(_Formatter(settings))
+    handler.setFormatter(_Formatter(role, as_json))
     # Libraries stay at warnings: their debug lines quote headers and messages.
-    logging.basicConfig(level=logging.ERROR if settings.log_level == "error" else logging.WARNING, handlers=[handler])
+    logging.basicConfig(level=logging.ERROR if level == "error" else logging.WARNING, handlers=[handler])
     logging.captureWarnings(True)
-    _logger.setLevel(settings.log_level.upper())
+    _logger.setLevel(level.upper())
 
 
 class _Formatter(logging.Formatter):
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, role: str, as_json: bool) -> None:
         super().__init__()
-        self._settings = settings
+        self._role, self._as_json = role, as_json
 
     def format(self, record: logging.LogRecord) -> str:
         ours = record.name == _logger.name
         head = {
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
             "level": record.levelname.lower(),
-            "node": self._settings.role,
+            "node": self._role,
             "event": record.getMessage() if ours else "library_message",
         }
         fields = getattr(record, "fields", {}) if ours else {"source": record.name, "message": record.getMessage()}
         if record.exc_info and record.exc_info[1]:
             fields = fields | _describe(record.exc_info[1])
-        if self._settings.log_format == "json":
+        if self._as_json:
             return json.dumps(head | fields)
         return " ".join([*head.values(), *(f"{name}={json.dumps(value)}" for name, value in fields.items())])
 

@@ -50,11 +50,11 @@ def reconcile(
         bob = BobEnd(bob_batch, SpoolJournal(scratch / "bob"))
         with frame_progress(shown := sys.stderr.isatty()) as watch:
             report = run_ends(alice, bob, workers, watch if shown else None)
-        writers: dict[str, Writer] = {
-            "alice_key.npy": uncached(alice.results.write_key),
-            "bob_key.npy": uncached(bob.results.write_key),
-            "kept.npy": uncached(bob.results.write_kept),
-        }
+        writers: dict[str, Writer] = {}
+        if report.state == "done":
+            writers["alice_key.npy"] = uncached(alice.results.write_key)
+            writers["bob_key.npy"] = uncached(bob.results.write_key)
+            writers["kept.npy"] = uncached(bob.results.write_kept)
         if report.secret_bits is not None:
             writers["alice_secret.bin"] = lambda file: file.write(alice.results.secret() or b"")
             writers["bob_secret.bin"] = lambda file: file.write(bob.results.secret() or b"")

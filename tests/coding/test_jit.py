@@ -2,7 +2,7 @@ import subprocess
 import sys
 
 KERNEL = """
-from common.coding.jit import kernel
+from common.kernels.jit import kernel
 from constants import FACTOR
 
 @kernel

@@ -235,7 +235,9 @@ def test_secrets_that_differ_are_not_served():
     link = Link(*gaussian_pair(15, 30_000), eve_bits_per_sample=0)
     link.tamper = lambda request, reply: reply[:1] + reply[:0:-1] if step_of(request) == Step.SEED else reply
     assert link.run().error.code == link.alice.report().error.code == "secrets_differ"
-    assert link.alice.results.secret() is link.bob.results.secret() is None
+    for end in (link.alice, link.bob):
+        with pytest.raises(CvreconError, match="has no key"):
+            end.results.secret()
 
 
 def test_a_restart_after_every_reply_changes_neither_seed_nor_leak():

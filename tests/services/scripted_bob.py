@@ -66,7 +66,7 @@ class ScriptedBob:
 
     @staticmethod
     def is_last_request(request):
-        return request.kind == protocol.MessageKind.FINISH
+        return request.kind == protocol.RequestKind.FINISH
 
     def __enter__(self):
         return self

@@ -43,7 +43,7 @@ def serve(role: Role, settings: Settings, build: Callable[[Settings], tuple[Node
     # Until the server takes over. A container's first process would ignore a signal that has no handler.
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
     os.umask(0o077)
-    configure_logs(settings)
+    configure_logs(role, settings.log_level, settings.log_format == "json")
     asyncio.run(_serve(settings, build))
 
 
