@@ -108,6 +108,6 @@ def free_ports(count: int) -> list[int]:
 
 def _environment() -> Mapping[str, str]:
     """The child runs this very copy of cvrecon, and takes no setting that is meant for a real node."""
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(ENVIRONMENT_PREFIX)}
+    environment = {name: value for name, value in os.environ.items() if not name.upper().startswith(ENVIRONMENT_PREFIX)}
     environment["PYTHONPATH"] = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
     return environment

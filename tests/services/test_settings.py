@@ -74,6 +74,7 @@ def test_the_command_line_beats_the_environment_which_beats_the_file(config, mon
     ("line", "words"),
     [
         ("max_body_byte = 5", "did you mean max_body_bytes"),
+        ("Workers = 2", "did you mean workers"),
         ("[limits]", "limits is not a setting"),
         ("workers = 0", "workers"),
         ('max_disk_bytes = "lots"', "max_disk_bytes"),
@@ -87,7 +88,17 @@ def test_a_mistake_in_the_file_is_named(config, line, words):
         load_settings(config)
 
 
-@pytest.mark.parametrize("variable", ["CVRECON_WORKER", "CVRECON_WORKERS", "CVRECON_PEERURL"])
+@pytest.mark.parametrize(
+    "variable",
+    [
+        "CVRECON_WORKER",
+        "CVRECON_WORKERS",
+        "CVRECON_PEERURL",
+        "CVRECON_WORKERS__MOST",
+        "CVRECON_ETSI__URLS",
+        "CVRECON_ETSI",
+    ],
+)
 def test_a_mistake_in_the_environment_is_named(config, monkeypatch, variable):
     monkeypatch.setenv(variable, "many")
     with pytest.raises(InputError, match=variable):
@@ -99,3 +110,31 @@ def test_a_file_saved_on_windows_reads_the_same(config, encoding):
     before = load_settings(config)
     config.write_bytes(config.read_text().replace("\n", "\r\n").encode(encoding))
     assert load_settings(config) == before
+
+
+def test_a_variable_changes_one_key_of_a_table(config, monkeypatch):
+    table = "[calibration]\nva = 4\nshot_noise = 1\neta = 0.6\nelectronic_noise = 0.1\ndetection = 'homodyne'\n"
+    config.write_text(config.read_text() + table)
+    monkeypatch.setenv("CVRECON_CALIBRATION__ETA", "0.5..0.7")
+    settings = load_settings(config)
+    assert (settings.calibration.va, settings.calibration.eta) == (4, (0.5, 0.7))
+    config.write_text(config.read_text().replace("\nva = 4", "\nva = 5"))
+    assert (settings.current_calibration().va, settings.current_calibration().eta) == (5, (0.5, 0.7))
+
+
+def test_empty_and_foreign_variables_are_ignored(config, monkeypatch):
+    before = load_settings(config)
+    for name, value in {"SCHEDULER": "", "ETSI__URL": "", "DEBUG": "1", "TEST_CA_FILE": "x"}.items():
+        monkeypatch.setenv(f"CVRECON_{name}", value)
+    assert load_settings(config) == before
+
+
+def test_a_path_from_the_environment_is_relative_to_the_file(config, monkeypatch):
+    monkeypatch.setenv("CVRECON_ETSI__URL", "https://localhost:9")
+    monkeypatch.setenv("CVRECON_ETSI__CLIENT_CA_FILE", "clients.pem")
+    assert load_settings(config).etsi.client_ca_file == config.parent / "clients.pem"
+
+
+def test_a_missing_file_is_named(tmp_path):
+    with pytest.raises(InputError, match=r"config\.toml: No such file.*cvrecon init"):
+        load_settings(tmp_path)

@@ -4,8 +4,9 @@ import difflib
 import ipaddress
 import os
 import tomllib
+from contextvars import ContextVar
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 from urllib.parse import urlsplit
 
 from pydantic import (
@@ -16,9 +17,10 @@ from pydantic import (
     Field,
     PrivateAttr,
     ValidationError,
-    ValidationInfo,
     model_validator,
 )
+from pydantic.fields import FieldInfo
+from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
 from common.model.calibration import Calibration
 from common.model.errors import InputError
@@ -29,6 +31,9 @@ PEER_ROUTE = "/v1/peer"
 _SAE_ID_PATTERN = r"^[^/]{1,64}$"  # a certificate's common name, and one step of a path
 
 Role = Literal["alice", "bob"]
+
+# The file being loaded. BaseSettings passes no context to its sources or validators.
+_config_file: ContextVar[Path | None] = ContextVar("config_file", default=None)
 
 
 def node_url(text: str) -> str:
@@ -50,9 +55,9 @@ def node_url(text: str) -> str:
     return f"https://{host}:{parts.port}" if parts.port else f"https://{host}"
 
 
-def _beside_config(path: Path, info: ValidationInfo) -> Path:
-    folder: Path = (info.context or {}).get("folder", Path.cwd())
-    return folder / path.expanduser()
+def _beside_config(path: Path) -> Path:
+    file = _config_file.get()
+    return (file.parent if file else Path.cwd()) / path.expanduser()
 
 
 NodeUrl = Annotated[str, AfterValidator(node_url)]
@@ -88,8 +93,15 @@ class EtsiSettings(_Listener):
     client_ca_file: SitePath | None = None
 
 
-class Settings(_Listener):
-    """Paths are absolute; in the file they may be relative to its folder."""
+class Settings(_Listener, BaseSettings):
+    """Paths are absolute; in the file they may be relative to its folder.
+
+    A new field is at once a key of the file and a CVRECON_ variable. A table's keys are CVRECON_TABLE__KEY.
+    """
+
+    model_config = SettingsConfigDict(
+        env_prefix=ENVIRONMENT_PREFIX, env_nested_delimiter="__", env_ignore_empty=True, enable_decoding=False
+    )
 
     role: Role
     peer_url: NodeUrl | None = None
@@ -122,6 +134,17 @@ class Settings(_Listener):
 
     _source: tuple[Path, dict[str, Any]] | None = PrivateAttr(default=None)
 
+    @classmethod
+    def settings_customise_sources(
+        cls,
+        settings_cls: type[BaseSettings],
+        init_settings: PydanticBaseSettingsSource,
+        env_settings: PydanticBaseSettingsSource,
+        dotenv_settings: PydanticBaseSettingsSource,
+        file_secret_settings: PydanticBaseSettingsSource,
+    ) -> tuple[PydanticBaseSettingsSource, ...]:
+        return init_settings, env_settings, _ConfigFileSource(settings_cls)
+
     def current_calibration(self) -> Calibration | None:
         """The file is read every time, so that an edit counts at once. Raises InputError while it is not valid."""
         return (load_settings(self._source[0], **self._source[1]) if self._source else self).calibration
@@ -133,58 +156,69 @@ class Settings(_Listener):
         return self
 
 
+class _ConfigFileSource(PydanticBaseSettingsSource):
+    """The library's own TOML source passes over a missing file, and refuses the byte order mark that Windows adds."""
+
+    def get_field_value(self, field: FieldInfo, field_name: str) -> tuple[Any, str, bool]:
+        return self().get(field_name), field_name, False
+
+    def __call__(self) -> dict[str, Any]:
+        file = _config_file.get()
+        try:
+            return tomllib.loads(decode_text(file.read_bytes())) if file else {}
+        except OSError as error:
+            raise InputError(f"{file}: {error.strerror}; `cvrecon init` writes this file", "invalid_settings") from None
+        except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
+            raise InputError(f"{file} is not valid TOML: {error}", "invalid_settings") from None
+
+
 def load_settings(path: str | os.PathLike[str], **overrides: Any) -> Settings:
     """Read a site's `config.toml`. An override of None stands for an option that was left out."""
     file = Path(path).expanduser().absolute()
     if file.is_dir():
         file /= "config.toml"
-    values = _read_toml(file)
-    origins = _apply_environment(values)
-    for name, value in overrides.items():
-        if value is not None:
-            values[name] = value
-            origins[name] = "--" + name.replace("_", "-")
+    options = {name: value for name, value in overrides.items() if value is not None}
+    _refuse_misspelt_variables()
+    previous = _config_file.set(file)
     try:
-        settings = Settings.model_validate(values, context={"folder": file.parent})
+        settings = Settings(**options)
     except ValidationError as error:
+        origins = _variables_by_key() | {name: "--" + name.replace("_", "-") for name in options}
         raise InputError(_explain(error, file, origins), "invalid_settings") from None
-    settings._source = file, overrides
+    finally:
+        _config_file.reset(previous)
+    settings._source = file, options
     return settings
 
 
-def _read_toml(file: Path) -> dict[str, Any]:
-    try:
-        return tomllib.loads(decode_text(file.read_bytes()))
-    except OSError as error:
-        raise InputError(f"{file}: {error.strerror}; `cvrecon init` writes this file", "invalid_settings") from None
-    except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
-        raise InputError(f"{file} is not valid TOML: {error}", "invalid_settings") from None
+def _variables_by_key() -> dict[str, str]:
+    """Such as {"etsi.url": "CVRECON_ETSI__URL"}, for messages."""
+    return {
+        variable[len(ENVIRONMENT_PREFIX) :].lower().replace("__", "."): variable
+        for variable, value in os.environ.items()
+        if variable.upper().startswith(ENVIRONMENT_PREFIX) and value
+    }
 
 
-def _apply_environment(values: dict[str, Any]) -> dict[str, str]:
-    """Put CVRECON_KEY and CVRECON_TABLE__KEY into `values`, and return the variable behind each key."""
-    origins = {}
-    for variable, value in os.environ.items():
-        if not variable.startswith(ENVIRONMENT_PREFIX) or not value:
+def _refuse_misspelt_variables() -> None:
+    """The library ignores unknown variables. Other parts of cvrecon have some too, so only a near miss is a typo."""
+    for key, variable in _variables_by_key().items():
+        name = key.partition(".")[0]
+        if key in Settings.model_fields or name in _tables() or name.startswith("test_"):
             continue
-        key, _, inner = variable.removeprefix(ENVIRONMENT_PREFIX).lower().partition("__")
-        if key.startswith("test_"):
-            continue
-        if key not in Settings.model_fields:
-            # Other parts of cvrecon have variables too, so only a near miss is taken for a typo.
-            for meant in difflib.get_close_matches(key, Settings.model_fields, n=1, cutoff=0.82):
-                raise InputError(
-                    f"{variable} is not a setting; did you mean {ENVIRONMENT_PREFIX}{meant.upper()}?",
-                    "invalid_settings",
-                )
-        elif inner:
-            table = values.get(key)
-            values[key] = {**(table if isinstance(table, dict) else {}), inner: value}
-            origins[f"{key}.{inner}"] = variable
-        else:
-            values[key] = value
-            origins[key] = variable
-    return origins
+        for meant in difflib.get_close_matches(name, Settings.model_fields, n=1, cutoff=0.82):
+            raise InputError(
+                f"{variable} is not a setting; did you mean {ENVIRONMENT_PREFIX}{meant.upper()}?", "invalid_settings"
+            )
+
+
+def _tables() -> dict[str, type[BaseModel]]:
+    return {
+        name: kind
+        for name, field in Settings.model_fields.items()
+        for kind in (field.annotation, *get_args(field.annotation))
+        if isinstance(kind, type) and issubclass(kind, BaseModel)
+    }
 
 
 def _explain(error: ValidationError, file: Path, origins: dict[str, str]) -> str:
@@ -193,8 +227,7 @@ def _explain(error: ValidationError, file: Path, origins: dict[str, str]) -> str
     key = ".".join(map(str, problem["loc"]))
     origin = origins.get(key, str(file))
     if problem["type"] == "extra_forbidden":
-        tables = {"calibration": Calibration.model_fields, "etsi": EtsiSettings.model_fields}
-        known = [*Settings.model_fields, *(f"{table}.{name}" for table, names in tables.items() for name in names)]
-        close = difflib.get_close_matches(key, known, n=1)
+        inner = (f"{table}.{name}" for table, model in _tables().items() for name in model.model_fields)
+        close = difflib.get_close_matches(key, [*Settings.model_fields, *inner], n=1)
         return f"{origin}: {key} is not a setting" + (f"; did you mean {close[0]}?" if close else "")
     return ": ".join(filter(None, (origin, key, problem["msg"].removeprefix("Value error, "))))
