@@ -83,6 +83,10 @@ def simulate(snr: float, samples: int, seed: int, impairments: Impairments = CLE
     """Return Alice's unit Gaussian samples, and Bob's: the same plus Gaussian noise of variance 1 / snr.
 
     Both are float32, or int16 from an ADC. Complex symbols are interleaved, real part first.
+
+    With impairments, Bob has y = g x exp(i phase) + h w / sqrt(snr) for unit Gaussian w, and g and h from `_gains`. His
+    Q then becomes iq_gain (Q cos(iq_skew) + I sin(iq_skew)), negated for `conjugate`. Each site's recorder comes last.
+    Both shapes are (samples,).
     """
     pieces = simulate_chunks(snr, samples, seed, impairments)
     alice, bob = np.empty(samples, impairments.alice.dtype), np.empty(samples, impairments.bob.dtype)
@@ -132,6 +136,11 @@ def mutual_information(snr: float, samples: int, impairments: Impairments = CLEA
     """Bits per sample, averaged over the batch, for someone who knows the channel at each moment.
 
     An ADC counts as uniform noise, and a sample with a spike as lost. What clipping destroys is not taken off.
+
+        I = (1 - spikes_A) (1 - spikes_B) mean(log2(1 + g^2 / (N (1 + q_A) + g^2 q_A))) / 2
+        N = h^2 / snr + q_B (1 + 1 / snr)
+
+    g and h come from `_gains`, and q = step^2 / 12 for each site's ADC, with the step in that site's deviations.
     """
     index = np.linspace(0, samples, min(samples, 1 << 20), endpoint=False)
     gain, noise_gain = _gains(impairments, index, samples)
@@ -143,7 +152,11 @@ def mutual_information(snr: float, samples: int, impairments: Impairments = CLEA
 
 
 def _gains(impairments: Impairments, index: NDArray[Any], samples: int) -> tuple[Values, Values]:
-    """The amplitudes of the signal and of the noise at these samples, relative to those of a clean link."""
+    """The amplitudes of the signal and of the noise at these samples, relative to those of a clean link.
+
+    g = 1 + gain_drift t, or 0 where the lock is lost, and h = 1 + noise_drift t, over sqrt(snr_step) from t = 1/2 on.
+    The time t = index / samples runs from 0 to 1.
+    """
     time, lost = index / samples, impairments.lost_stretch(samples)
     gain = np.where((index >= lost.start) & (index < lost.stop), 0, 1 + impairments.gain_drift * time)
     return gain, (1 + impairments.noise_drift * time) * np.where(time < 0.5, 1, impairments.snr_step**-0.5)

@@ -26,7 +26,11 @@ class NoKey(Exception):
 
 
 def check_alignment(pairs: list[Pairs], samples: NDArray[Any], scaling: Scaling, snr: float) -> None:
-    """Raise NoKey if Bob's samples fit Alice's clearly better when shifted. `snr` is what they show unshifted."""
+    """Raise NoKey if Bob's samples fit Alice's clearly better when shifted. `snr` is what they show unshifted.
+
+    A lag scores sum(x y)^2 / (mean(y^2) sum(x^2)), about n rho^2, for Alice's n values x and Bob's shifted y. Its
+    evidence sums that over both parities and both samples of his pair.
+    """
     positions, values = max(pairs, key=lambda part: len(part.positions))
     stride = max(int(len(positions) / min(max(_QUICK_PAIRS, 200 / max(snr, 1e-9)), _MOST_PAIRS)), 1)
     positions, values = positions[::stride], np.clip(values[::stride], -_SPIKE, _SPIKE)

@@ -34,7 +34,10 @@ class Channel:
 
     @property
     def snr(self) -> float:
-        """That of the mean information of the correlated stretches."""
+        """That of the mean information of the correlated stretches.
+
+        4^I - 1, linear, where I is the mean of their information in bits a sample, weighed by their lengths.
+        """
         found = [stretch for stretch in self.stretches if stretch.is_correlated] or self.stretches
         information = np.average([one.information for one in found], weights=[one.stop - one.start for one in found])
         return float(4**information - 1)

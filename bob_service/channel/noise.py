@@ -36,7 +36,10 @@ class Noise:
 
     @property
     def spread(self) -> float:
-        """The deviation of the Gaussian that has the same entropy, spikes apart."""
+        """The deviation of the Gaussian that has the same entropy, spikes apart.
+
+        exp(h) / sqrt(2 pi e), for the mixture's differential entropy h in nats. The unit is that of `deviation`.
+        """
         if self.is_nearly_gaussian:
             return self.deviation
         weights = np.array([*self.weights[:-1], 0]) / sum(self.weights[:-1])
@@ -48,7 +51,10 @@ class Noise:
         return self.weights[0] > 0.97
 
     def rescaled(self, factor: float, variance: float = 0.0) -> "Noise":
-        """In units `factor` times smaller, after `variance` has been added."""
+        """In units `factor` times smaller, after `variance` has been added.
+
+        The deviation becomes factor sqrt(deviation^2 + variance).
+        """
         deviation = math.sqrt(max(self.deviation**2 + variance, 1e-12)) * factor
         return replace(self, deviation=deviation, pairs_period=self.pairs_period * deviation / self.deviation)
 
@@ -108,7 +114,10 @@ class Noise:
 
 
 def _misfit(seen: Masses, masses: Masses) -> float:
-    """Nats by which the histogram, folded about 0 into a few parts, fits worse than chance would have it."""
+    """Nats by which the histogram, folded about 0 into a few parts, fits worse than chance would have it.
+
+    sum_b n_b ln(n_b / e_b) for the found counts n and the expected e, less 1/2 for each part with e_b > 1.
+    """
     half, parts = len(seen) // 2, 16
     found, expected = (
         (side[:half] + side[: half - 1 : -1]).reshape(parts, -1).sum(axis=1) for side in (seen, masses * seen.sum())
@@ -117,7 +126,11 @@ def _misfit(seen: Masses, masses: Masses) -> float:
 
 
 def _fit_deviation(seen: Masses, start: float, prior: float, weights: Masses) -> tuple[float, float, float]:
-    """The likeliest deviation, the uncertainty of its logarithm, and the log-posterior: by Fisher scoring."""
+    """The likeliest deviation, the uncertainty of its logarithm, and the log-posterior: by Fisher scoring.
+
+    It maximises sum_b seen_b ln p_b(t) - t^2 / (2 prior^2) for deviation = start exp(t), in periods. p is `_mixture`.
+    The uncertainty is J^(-1/2), where J = n sum_b p_b (d ln p_b / dt)^2 + 1 / prior^2 and n = sum(seen).
+    """
     shift, precision, total = 0.0, prior**-2, seen.sum()
     for _ in range(12):
         masses = _mixture(start * math.exp(shift), weights, len(seen))
@@ -133,7 +146,10 @@ def _fit_deviation(seen: Masses, start: float, prior: float, weights: Masses) ->
 
 @float_kernel
 def fit_weights(seen: Masses, parts: NDArray[np.float64]) -> Masses:
-    """The likeliest weights, by Newton steps on one at a time. Their sum is free, and comes out as 1."""
+    """The likeliest weights, by Newton steps on one at a time. Their sum is free, and comes out as 1.
+
+    They maximise sum_b seen_b ln(sum_k w_k parts[k, b]) - sum(seen) sum(w). `parts` has the shape (weights, bins).
+    """
     weights, mass, total = np.zeros(len(parts)), np.zeros(len(seen)), 0.0
     for b in range(len(seen)):
         total += seen[b]
@@ -156,7 +172,11 @@ def fit_weights(seen: Masses, parts: NDArray[np.float64]) -> Masses:
 
 @float_kernel
 def _mixture(deviation: float, weights: Masses, bins: int) -> Masses:
-    """The wrapped density over a period of 1."""
+    """The wrapped density over a period of 1.
+
+    p(x) = sum_k w_k sum_j N(x + j; 0, (deviation _WIDTHS[k])^2) over all integers j. The last part is flat, as is any
+    that is wider than 0.8. The result is the mass of each bin, of shape (bins,).
+    """
     masses = np.full(bins, _FLOOR / bins)
     for k in range(len(weights)):
         if weights[k] < 1e-9:

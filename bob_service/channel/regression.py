@@ -54,17 +54,24 @@ class Observations:
         return np.stack([half.T @ half for half in halves])
 
     def residuals(self, gains: Doubles) -> Doubles:
+        """x - (g0 own + g1 partner + g2) for each pair, with the gains of its parity, in Alice's deviations."""
         return self.alice - (gains[self.positions & 1] * self.table[:, :TERMS]).sum(axis=1)  # type: ignore[no-any-return]
 
 
 def solve(moments: Doubles) -> Doubles:
-    """Least-squares gains, shape (2, 3)."""
+    """Least-squares gains, shape (2, 3).
+
+    g = (T'T + 10^-6 I)^-1 T'x for each parity, where T holds the terms and x Alice's values.
+    """
     gram = moments[:, :TERMS, :TERMS] + 1e-6 * np.eye(TERMS)
     return np.asarray(np.linalg.solve(gram, moments[:, :TERMS, TERMS:])[..., 0], np.float64)
 
 
 def unexplained(moments: Doubles) -> Doubles:
-    """The least sum of squared residuals, for moments of shape (..., 2, 4, 4)."""
+    """The least sum of squared residuals, for moments of shape (..., 2, 4, 4).
+
+    x'x - x'T (T'T)^-1 T'x, summed over the two parities. The result has the shape (...).
+    """
     for _ in range(TERMS):
         pivot = moments[..., :1, :1] + 1e-6
         moments = moments[..., 1:, 1:] - moments[..., 1:, :1] * moments[..., :1, 1:] / pivot
@@ -72,7 +79,13 @@ def unexplained(moments: Doubles) -> Doubles:
 
 
 def correlation(moments: Doubles) -> tuple[float, float]:
-    """The SNR, corrected for the terms fitted; and the evidence for any correlation, chi-squared with 4 degrees."""
+    """The SNR, corrected for the terms fitted; and the evidence for any correlation, chi-squared with 4 degrees.
+
+        snr      = R (n - 6) / (n - 2) - 1, linear and at least 0
+        evidence = (n - 6) ln R
+
+    R is the sum of squares of Alice's n values about each parity's mean, over `unexplained`.
+    """
     counts, sums = moments[:, 2, 2], moments[:, 2, TERMS]
     variation = float((moments[:, TERMS, TERMS] - sums**2 / np.maximum(counts, 1)).sum())
     count = float(counts.sum())
@@ -83,7 +96,11 @@ def correlation(moments: Doubles) -> tuple[float, float]:
 
 
 def predict(values: Floats, gains: Doubles, drift: Doubles | None = None) -> Floats:
-    """For a span of Bob's standardised samples. `drift` is added to the gains, times -1 to 1 along the span."""
+    """For a span of Bob's standardised samples. `drift` is added to the gains, times -1 to 1 along the span.
+
+    out[k] = g0 values[k] + g1 values[k xor 1] + g2, where g = (gains + time drift)[k mod 2], and both of those have the
+    shape (2, 3). The result has the shape of `values`.
+    """
     out = np.empty_like(values)
     _predict(values, gains.astype(np.float32), (0 * gains if drift is None else drift).astype(np.float32), out)
     return out

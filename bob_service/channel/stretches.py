@@ -32,6 +32,7 @@ class Stretch:
 
     @property
     def information(self) -> float:
+        """log2(1 + snr) / 2, in bits a sample."""
         return math.log2(1 + self.snr) / 2
 
     @property
@@ -93,7 +94,10 @@ def _edges(seen: Observations, samples: int, cut_cost: float) -> list[int]:
 
 
 def _best_partition(seen: Observations, cut_cost: float) -> list[int]:
-    """The likeliest cuts on a coarse grid, by dynamic programming; as indices of pairs."""
+    """The likeliest cuts on a coarse grid, by dynamic programming; as indices of pairs.
+
+    They minimise the sum over stretches of (n / 2) ln(unexplained / (n - 6)) + cut_cost, in nats, for n pairs in each.
+    """
     cells = max(min(len(seen) // _MIN_PAIRS, _MAX_CELLS), 1)
     grid = np.arange(cells + 1) * len(seen) // cells
     running = np.cumsum([seen[:0].moments(), *(seen[low:high].moments() for low, high in pairwise(grid))], axis=0)
@@ -111,7 +115,10 @@ def _best_partition(seen: Observations, cut_cost: float) -> list[int]:
 
 
 def _sharpened(seen: Observations, low: int, cut: int, high: int) -> int:
-    """Move a cut to the pair at which the channel on its right becomes the likelier one."""
+    """Move a cut to the pair at which the channel on its right becomes the likelier one.
+
+    It minimises the sum of min(r^2 / v, 40) + ln v, where each pair has the residual r and the variance v of its side.
+    """
     both, surprise = seen[low:high], []
     for side in (seen[low:cut], seen[cut:high]):
         gains = solve(side.moments())

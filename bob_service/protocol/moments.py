@@ -52,7 +52,11 @@ def recorded_sums(end: End) -> Doubles:
 def span_sums(
     end: End, channel: Channel, start: int, stop: int, values: Floats, error_variance: float = 0.0
 ) -> Doubles:
-    """`values` are Alice's secret samples from `start` to `stop - 1`."""
+    """`values` are Alice's secret samples from `start` to `stop - 1`.
+
+    With x for hers and y for Bob's prediction of them, both standardised, the residual is x - y in reverse
+    reconciliation, and y - rho^2 x in direct. The result is one record of `_SUMS`, flattened.
+    """
     window, sums = end.undisclosed.window(start, stop), np.zeros(1, _SUMS)
     alice = window.spread(np.array(values, np.float32))
     bob = channel.scaling.span(end.batch.samples, window.start, window.stop)
@@ -83,6 +87,7 @@ def _overall_fit(end: End, channel: Channel) -> tuple[Doubles, float]:
 
 @float_kernel
 def _products(alice: Floats, bob: Floats, words: Words) -> Doubles:
+    """sum_k a_k b_k' over the entries, of shape (4, 4), for each site's (I, Q, I is there, Q is there)."""
     sums, hers, his = np.zeros((4, 4)), np.empty((4, _BLOCK)), np.empty((4, _BLOCK))
     for first in range(0, len(alice) // 2, _BLOCK):
         entries = min(_BLOCK, len(alice) // 2 - first)
@@ -111,6 +116,11 @@ def _power_sums(values: Floats) -> Doubles:
 
 
 def statement(channel: Channel, flat_sums: Doubles, own_moments: tuple[float, float, float]) -> BobMoments:
+    """Bob's moments, from the sums of all frames.
+
+    cov(x, y) = scale_y (mean(x y) - mean(x) mean(y)) for each of Alice's quadratures x and Bob's y, over the entries
+    that have both. So x stays standardised, and y is back in his own units.
+    """
     (sums,) = flat_sums.view(_SUMS)
     table, samples = sums["products"], int(sums["products"][2:, 2:].trace())
     counts = np.maximum(table[2:, 2:], 1)

@@ -61,7 +61,10 @@ def _best(channel: Channel, end: End) -> Strategy:
 
 
 def _suits_rotations(channel: Channel) -> bool:
-    """Whether the multidimensional scheme is the more efficient. Two short codes lose more than one."""
+    """Whether the multidimensional scheme is the more efficient. Two short codes lose more than one.
+
+    snr < 0.22 + 85 / sqrt(n), for a batch of n samples.
+    """
     return channel.snr < 0.22 + 85 / math.sqrt(channel.stretches[-1].stop)
 
 
@@ -93,5 +96,8 @@ def nothing_usable(channel: Channel, samples: int, hint: float | None) -> NoKey:
 
 
 def _samples_needed(snr: float) -> int:
-    """With room for the estimation pairs and for the error of the estimate; to two digits."""
+    """With room for the estimation pairs and for the error of the estimate; to two digits.
+
+    2 MIN_INFORMATION_BITS / I, where I = log2(1 + snr) / 2.
+    """
     return round(float(f"{2 * MIN_INFORMATION_BITS / (math.log2(1 + snr) / 2):.2g}"))

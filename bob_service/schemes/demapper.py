@@ -21,7 +21,11 @@ _BLOCK = 1 << 15
 
 
 def llr_table(noise: Noise, level: int) -> Int16s:
-    """Indexed by `phases`."""
+    """Indexed by `phases`.
+
+    LLR(d) = ln(p(d) / p(d - 2^level)), where d = mean - known and p is the noise's density wrapped round 2^(level + 1)
+    cells. The result is in steps, of shape (TABLE_SIZE,).
+    """
     masses = noise.masses(2 << level, TABLE_SIZE) + _LEAST_SPIKES / TABLE_SIZE
     return to_steps(np.log(masses / np.roll(masses, TABLE_SIZE // 2)))
 
@@ -45,7 +49,10 @@ def look_up(table: Int16s, indices: Int16s) -> Int16s:
 
 @float_kernel
 def nearest(mean: Floats, known: Int16s, level: int) -> Int16s:
-    """The likeliest symbols whose lowest `level` bits are the known ones."""
+    """The likeliest symbols whose lowest `level` bits are the known ones.
+
+    known + 2^level round((mean - known) / 2^level).
+    """
     out, period = np.zeros(len(known), np.int16), np.float32(1 << level)
     for k in range(len(mean)):
         centre = min(max(mean[k], np.float32(-CELL_LIMIT)), np.float32(CELL_LIMIT))
@@ -73,6 +80,12 @@ def measured_information(alice: Floats, mean: Floats, reach: float, rounding: fl
     """Gaussian mutual information, averaged over blocks, without the samples that miss by more than `reach`.
 
     `rounding` is the variance that quantizing has added to Alice's values.
+
+    A block of n samples x, with the prediction y, gives in bits a sample
+
+        (ln((var(x) - rounding) / (var(x) - cov(x, y)^2 / var(y) - rounding)) - 1/n) / (2 ln 2)
+
+    where 1/n takes off the bias of the fit. `alice` and `mean` have one shape, (samples,), and one unit.
     """
     blocks = max(len(mean) // _BLOCK, 1)
     count, x, y, miss, xx, yy, missmiss = _sums(alice, mean, np.float32(reach), blocks).T

@@ -44,10 +44,11 @@ class Coupling:
 
     @property
     def explained(self) -> float:
-        """rho^2"""
+        """rho^2 = sum(matrix^2) / 2: the share of Alice's variance that Bob predicts."""
         return float((self.matrix**2).sum() / 2)
 
     def pooled_with(self, newer: "Coupling") -> "Coupling":
+        """(n1 M1 + n2 M2) / (n1 + n2) for matrices M from n samples, or the newer one alone if they clearly differ."""
         spread = 1 / self.samples + 1 / newer.samples
         if (math.sqrt(self.explained) - math.sqrt(newer.explained)) ** 2 > _DISAGREEMENT**2 * spread:
             return newer
@@ -116,6 +117,7 @@ class MultidimensionalStrategy:
 
 
 def _from_pairs(stretch: Stretch) -> Coupling:
+    """matrix = sqrt(1 - BLUR^2) cov(x, y) / sqrt(var(x) var(y)), since Alice blurs her frames and not her pairs."""
     moments = stretch.moments / np.maximum(stretch.moments[:, 2:3, 2:3], 1)
     covariance = moments - moments[:, :, 2:3] * moments[:, 2:3, :]
     deviations = np.sqrt(np.maximum(np.einsum("pii->pi", covariance), 1e-12))
@@ -150,6 +152,10 @@ class MultidimensionalDecoder:
         return self._window.take(predict(self._values, np.pad(self._coupling.matrix, ((0, 0), (0, 1)))))
 
     def _demap(self) -> Int16s:
+        """LLR = 2 w / (1 - rho^2) nats, where w = `rotation.rotate`(messages, Bob's prediction of Alice's samples).
+
+        The result is in steps, of shape (window.count,). 1 - rho^2 is taken as at least 0.05.
+        """
         _normalise(self._values, self._window)
         rotated = rotation.rotate(decode_messages(self._masked), self._mean())
         return _to_steps(rotated, np.float32(2 * STEPS_PER_NAT / max(1 - self._coupling.explained, 0.05)))

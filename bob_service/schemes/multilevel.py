@@ -54,6 +54,10 @@ class MultilevelStrategy:
         return self._learnt.get(stretch.start, stretch.noise)
 
     def begin(self, stretch: Stretch) -> Begin:
+        """step = c s / sqrt(1 - (c^2 - c4^2) / 12), in Alice's deviations, as is the noise's spread s.
+
+        c = spacing / 2^disclosed is a cell in deviations of the noise, and c4 the same for 4 disclosed levels.
+        """
         deviation = max(self._noise(stretch).spread, _LEAST_DEVIATION)
         cell = self._profile.spacing / (1 << self._disclosed)
         # A coarser grid adds rounding noise of its own, which the spacing must make up for.

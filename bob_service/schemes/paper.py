@@ -18,7 +18,10 @@ _LEAST_REMAINDER = 10_000  # samples; fewer join the frame before them
 
 
 def supported_row(stretch: Stretch, standard_errors: float = _STANDARD_ERRORS) -> int | None:
-    """The highest row whose SNR the stretch reaches, given so much benefit of the doubt."""
+    """The highest row whose SNR the stretch reaches, given so much benefit of the doubt.
+
+    ln(1 + measured) + standard_errors x 2 sqrt(snr / ((1 + snr) pairs)) >= ln(1 + snr), for the row's snr.
+    """
 
     def reaches(snr: float) -> bool:
         error = 2 * math.sqrt(snr / (1 + snr) / stretch.pairs)  # of log(1 + SNR)

@@ -132,7 +132,15 @@ def _nearly_solved(stage: Stage) -> bool:
 def _measured_information(
     quantizer: IntervalQuantizer, intervals: NDArray[np.integer], means: Floats, reach: float
 ) -> float | None:
-    """I(X;Y) of Gaussians, from Alice's intervals and without spikes. None if the intervals are too coarse to tell."""
+    """I(X;Y) of Gaussians, from Alice's intervals and without spikes. None if the intervals are too coarse to tell.
+
+    With c for the centroid of Alice's interval under a standard Gaussian, and y for Bob's `means`:
+
+        signal = (cov(c, y) / var(c))^2 (var(c) + 1 - E[c^2])
+        I      = log2(var(y) / (var(y) - signal)) / 2    bits a sample
+
+    E[c^2] is the Gaussian's own, and the other moments are measured.
+    """
     normal = NormalDist()
     masses = np.diff([normal.cdf(edge) for edge in quantizer.edges])
     centroids = -np.diff([normal.pdf(edge) for edge in quantizer.edges]) / masses

@@ -31,7 +31,11 @@ class Quality:
 
     @classmethod
     def of(cls, llr: np.ndarray, counts: np.ndarray) -> "Quality":
-        """`counts[i]` samples have the LLR `llr[i]`, in steps."""
+        """`counts[i]` samples have the LLR `llr[i]`, in steps.
+
+        capacity = 1 - mean(h(p)) and errors = sum(p) over the samples, where p = 1 / (1 + exp|L|) for L in nats, and h
+        is the binary entropy.
+        """
         nats = np.abs(llr.astype(np.float64)) / STEPS_PER_NAT
         wrong = 1 / (1 + np.exp(nats))
         entropy = (np.log1p(np.exp(-nats)) + nats * wrong) / math.log(2)

@@ -20,7 +20,12 @@ _PROBE = np.sort(np.arange(4096) * (math.sqrt(5) - 1) / 2 % 1)  # not evenly spa
 
 
 def surveyed_mean(values: Floats, window: Window, gains: Doubles, known: Int16s, level: int, noise: Noise) -> Floats:
-    """The expected symbol of each kept sample. `gains` and `noise` are in cells, as the pairs gave them."""
+    """The expected symbol of each kept sample. `gains` and `noise` are in cells, as the pairs gave them.
+
+    With k = 2 pi / 2^level and r = known - mean, each round adds G^-1 T' sin(k r) / (k mean(cos(k r))) to the gains of
+    each parity, where T holds the terms and G = T'T. The drift gets 3 times the same with T times the time, -1 to 1.
+    `gains` has the shape (2, 3), and the result (window.count,).
+    """
     if not noise.is_nearly_gaussian:
         # The survey would fit the noise's narrowest part, at the cost of its tails.
         return window.take(predict(values, gains))

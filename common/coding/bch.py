@@ -34,7 +34,10 @@ def field_bits(length: int) -> int:
 
 
 def power_sums(packed: NDArray[np.uint8], length: int, first: int, stop: int) -> Elements:
-    """S_(2j+1) of the first `length` bits of `packed`, for j in range(first, stop)."""
+    """S_(2j+1) of the first `length` bits of `packed`, for j in range(first, stop).
+
+    S_k = sum_i bit_i alpha^(k i) in GF(2^m), with m = field_bits(length). The shape is (stop - first,).
+    """
     bits = field_bits(length)
     size = (length + 7) // 8
     if packed.size < size:
@@ -135,7 +138,11 @@ def _minimal_polynomial(point: int, bits: int, modulus: int) -> tuple[int, int]:
 
 @kernel
 def _find_locator(locator: Elements, odd_sums: Elements, bits: int, modulus: int) -> int:
-    """Berlekamp-Massey: fill the zeroed `locator` and return its length. Binary words need only the odd steps."""
+    """Berlekamp-Massey: fill the zeroed `locator` and return its length. Binary words need only the odd steps.
+
+    L(x) = prod_i (1 + alpha^i x) over the wrong positions i is the shortest polynomial with L_0 = 1 and
+    sum_j L_j S_(k-j) = 0. The even sums are S_2k = S_k^2.
+    """
     sums = np.zeros(locator.size, np.uint32)
     for order in range(1, sums.size):
         half = wide(sums[order // 2])

@@ -17,7 +17,10 @@ _DOUBTFUL_BELOW = 4 * STEPS_PER_NAT
 
 
 def to_steps(llr: np.ndarray) -> Int16s:
-    """Round LLRs in nats to the decoder's integers."""
+    """Round LLRs in nats to the decoder's integers.
+
+    round(STEPS_PER_NAT llr), within +-CERTAIN, as int16 of the same shape.
+    """
     return np.rint(np.clip(llr * STEPS_PER_NAT, -CERTAIN, CERTAIN)).astype(np.int16)  # type: ignore[no-any-return]
 
 
@@ -62,7 +65,10 @@ class Decoder:
         self._llr = llr
 
     def extrinsic(self) -> Int16s:
-        """What the checks alone say of each bit of the plane. For wide families."""
+        """What the checks alone say of each bit of the plane. For wide families.
+
+        belief - channel LLR, in steps, of shape (length,).
+        """
         code = self.code
         if code.soft_bits:
             raise ValueError("a tall family keeps no beliefs for its degree-1 columns")
@@ -72,7 +78,10 @@ class Decoder:
         return np.asarray(np.clip(ordered.ravel() - self._llr, -CERTAIN, CERTAIN), np.int16)[: code.length]
 
     def decide(self) -> tuple[Words, float]:
-        """The likeliest core word, and the doubt: 1 when nothing is known, falling to 0 as beliefs firm up."""
+        """The likeliest core word, and the doubt: 1 when nothing is known, falling to 0 as beliefs firm up.
+
+        A bit is 1 where its belief L is negative. doubt = mean(max(1 - |L| / 4, 0)) over the core word, L in nats.
+        """
         word = np.empty(word_count(self.code.core_bits), np.uint32)
         doubt = _decide(self._belief, self.code.z, word) / (_DOUBTFUL_BELOW * self.code.core_bits)
         return clear_padding(word, self.code.core_bits), doubt

@@ -29,6 +29,7 @@ wide = cast(Callable[[Any], int], np.int64)
 
 @kernel
 def multiply(left: int, right: int, bits: int, modulus: int) -> int:
+    """left(x) right(x) modulo modulus(x), over GF(2)."""
     product = 0
     for bit in range(bits):
         product ^= left & -((right >> bit) & 1)
@@ -49,6 +50,7 @@ def power(base: int, exponent: int, bits: int, modulus: int) -> int:
 
 @kernel
 def inverse(element: int, bits: int, modulus: int) -> int:
+    """a^-1 = a^(2^m - 2)."""
     return power(element, (1 << bits) - 2, bits, modulus)
 
 
@@ -124,7 +126,10 @@ def _gcd(monic: Elements, other: Elements, bits: int, modulus: int) -> Elements:
 
 @kernel
 def _trace(trace: Elements, monic: Elements, scale: int, bits: int, modulus: int) -> bool:
-    """Add Tr(scale x) modulo `monic` to `trace`. True if `monic` divides x^(2^m) - x."""
+    """Add Tr(scale x) modulo `monic` to `trace`. True if `monic` divides x^(2^m) - x.
+
+    Tr(y) = y + y^2 + y^4 + ... + y^(2^(m-1)).
+    """
     degree = trace.size
     term = np.zeros(2 * degree, np.uint32)
     term[1] = scale

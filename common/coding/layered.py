@@ -27,6 +27,7 @@ _BELIEFS_AHEAD, _MESSAGES_AHEAD = 3 * LANES, 32 * LANES  # how far to prefetch
 
 @inline
 def _correction(x: Any) -> Any:
+    """f(x) = max(c - x, 0)^4 / (8 c^3), which stands for ln(1 + exp(-x)). In and out are in 1/16 of a step."""
     short = v.unsigned_subtract(v.splat(_REACH), x)
     square = v.multiply_q15(short, short)
     return v.multiply_q15(square, square)
@@ -34,7 +35,10 @@ def _correction(x: Any) -> Any:
 
 @inline
 def _boxplus(a: Any, b: Any) -> Any:
-    """The magnitude of the LLR of the XOR of two bits."""
+    """The magnitude of the LLR of the XOR of two bits.
+
+    2 atanh(tanh(a/2) tanh(b/2)) = min(a, b) + f(a + b) - f(|a - b|) for magnitudes a and b, with f = `_correction`.
+    """
     low = v.unsigned_min(a, b)
     gain = _correction(v.unsigned_add(a, b))
     return v.unsigned_subtract(v.add(low, gain), _correction(v.subtract(v.unsigned_max(a, b), low)))
@@ -193,8 +197,15 @@ def sweep(
 ) -> None:
     """One iteration over the block rows of `row_start`. Rows of `quick_degree` or more use the quick rule.
 
-    `block_start` says where each edge's z beliefs are. They are followed by one spare vector, so that a cyclic shift
-    is a plain load. `scratch` holds three vectors for each edge of the widest row.
+    Each check in turn, with the target t, updates the message R_j and the belief L_j of each of its bits j:
+
+        Q_j = L_j - R_j
+        R_j = 2 atanh(tanh(t/2) prod_(i != j) tanh(Q_i / 2))    in nats; the arrays hold steps
+        L_j = Q_j + R_j
+
+    `message` has z entries for each edge, and `target` z for each block row. `block_start` says where each edge's z
+    beliefs are. They are followed by one spare vector, so that a cyclic shift is a plain load. `scratch` holds three
+    vectors for each edge of the widest row.
     """
     for row in range(len(row_start) - 1):
         first, stop = row_start[row], row_start[row + 1]

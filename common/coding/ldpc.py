@@ -79,7 +79,10 @@ class Code:
 
     @property
     def leak(self) -> int:
-        """What the syndrome tells of the plane: the punctured columns have full rank, and mask as many bits."""
+        """What the syndrome tells of the plane: the punctured columns have full rank, and mask as many bits.
+
+        syndrome_bits - punctured_bits, in bits. The code's rate is 1 - leak / length.
+        """
         return self.syndrome_bits - self.punctured_bits
 
     @property
@@ -110,6 +113,10 @@ class Code:
         return np.concatenate([punctured, plane.take(listed)])
 
     def syndrome(self, plane: Words, punctured: Words) -> Words:
+        """(H_core c, H_soft c + d) over GF(2): c is the core word, and d the plane's bits in degree-1 columns.
+
+        `plane` packs `length` bits, `punctured` packs `punctured_bits`, and the result packs `syndrome_bits`.
+        """
         words = self.parities(self.core_word(plane, punctured), self.syndrome_bits)
         if self.soft_bits:
             words[self.core_checks // WORD :] ^= plane.take(self.word_order[-word_count(self.soft_bits) :])
@@ -131,7 +138,10 @@ class Code:
         return clear_padding(words[: word_count(checks)], checks)
 
     def plane(self, core_word: Words, syndrome: Words) -> Words:
-        """The plane that has this core word and this syndrome."""
+        """The plane that has this core word and this syndrome.
+
+        Its bits in degree-1 columns are d = H_soft c + the soft part of the syndrome, over GF(2).
+        """
         words = core_word[self.punctured_bits // WORD :]
         if self.soft_bits:
             soft = (self.parities(core_word, self.syndrome_bits) ^ syndrome)[self.core_checks // WORD :]

@@ -61,7 +61,10 @@ def spread(base: NDArray[np.uint8], copies_of_row: Indices, copies: int, columns
 
 @kernel
 def choose_shifts(row_start: Indices, column: Indices, columns: int, z: int) -> Indices:
-    """Give each edge a random shift that closes no cycle of length 4, where one is left."""
+    """Give each edge a random shift that closes no cycle of length 4, where one is left.
+
+    Rows r and q that share columns a and b close one if s(r,a) - s(q,a) = s(r,b) - s(q,b) modulo z.
+    """
     state = np.ones(1, np.uint64)
     rows, edges = len(row_start) - 1, len(column)
     shift, row_of = np.zeros(edges, np.int32), np.zeros(edges, np.int32)

@@ -43,6 +43,7 @@ class MultilevelScheme(InvertibleScheme):
     def quantize(
         self, values: Floats, window: Window, parameters: bytes, random: RandomBytes, thorough: bool = False
     ) -> Quantized:
+        """symbol = floor(x / step), with x and the step in Alice's deviations. The planes are (levels, words)."""
         kept, cells = window.take(values), padded_zeros(window.count)
         _cut(kept, np.float32(1 / decode_step(parameters)), cells)
         lowest, highest = int(cells.min()), int(cells.max())
@@ -58,6 +59,10 @@ class MultilevelScheme(InvertibleScheme):
         return (cells + np.float32(0.5)) * np.float32(step), step**2 / 12
 
     def codings(self, snr: float, samples: int, samples_per_symbol: int) -> list[Coding]:
+        """A symbol has disclosed + 1 + max(ceil(log2(reach / spacing)), 0) levels.
+
+        reach = sqrt(2 ln(samples) (1 + snr)) and the profile's spacing are in deviations of the noise.
+        """
         if snr < LEAST_CHOSEN_SNR:
             return []
         # Of Alice's largest sample, in deviations of the noise.

@@ -15,6 +15,8 @@ def codings(snr: float, samples: int, samples_per_symbol: int) -> list[Coding]:
 
 
 def best_coding(candidates: Iterable[Coding], samples: int) -> Coding:
+    """That with the least n loss + sum(finite_size_terms), in bits, for n samples."""
+
     def cost(coding: Coding) -> float:
         return coding.loss * samples + sum(finite_size_terms(coding.alphabet, samples).values())
 

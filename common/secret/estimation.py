@@ -62,7 +62,11 @@ class ChannelBound:
 
 
 def bound_channel(calibration: Calibration, moments: Moments, epsilon: float = CHANNEL_EPSILON) -> ChannelBound:
-    """Raises InputError if no physical channel fits the calibration and the data."""
+    """The bound in bits a sample, at the worst ends of the calibration's intervals.
+
+    `_reception` turns the moments into (a, v), `_with_allowances` raises v, and `_bound` gives the bound.
+    Raises InputError if no physical channel fits the calibration and the data.
+    """
     if not (0 < moments.mean(*moments.received) < math.inf and 0 < moments.mean(*moments.sent) < math.inf):
         raise _unphysical("a site's variance is beyond the range of floating point")
     devices = Devices.worst_within(calibration)
@@ -81,6 +85,18 @@ def expected_bound(link: OpticalLink, samples: int) -> ChannelBound:
 
 
 def _reception(calibration: Calibration, moments: Moments, shot_noise: Sequence[float]) -> Reception:
+    """The amplitude a and the noise v of one received sample, in shot-noise units.
+
+        V   = mean(received variance / shot noise)
+        c   = covariance / sqrt(shot noise x sent variance), for each pair of quadratures
+        a   = |mean(c_ii, c_qq)|                                         homodyne
+        a   = max over +- of |(c_ii +- c_qq) + i (c_iq -+ c_qi)| / 2     heterodyne
+        v   = (V - a^2) n / (n - 4)
+        s^2 = 2 v^2 + max(residual kurtosis x v^2, received kurtosis x V^2, 0)
+
+    Means weigh I and Q by their counts, whose sum is n. s^2 is the variance of the squared residual. Electronic noise
+    that only one quadrature has then comes off v.
+    """
     variance = moments.mean(*(own / unit for own, unit in zip(moments.received, shot_noise, strict=True)))
     if not variance <= _MOST_RECEIVED:
         text = f"the calibration implies a received variance of {variance:.3g} shot-noise units: check shot_noise"
@@ -106,6 +122,9 @@ def _with_allowances(seen: Reception, devices: Devices, moments: Moments, epsilo
     """With the noise raised by all that the tolerated faults may hide.
 
     A spread w raises the excess u at the receiver to (sqrt(u) + sqrt(2 w g))^2 + 8 w g, where g = a^2 / Va.
+
+    Before that, v becomes v + hidden_share (v + a^2) + residual_hidden_share v. u is v - 1 - Vel, plus z standard
+    errors. All is in shot-noise units.
     """
     noise = seen.noise + moments.hidden_share * (seen.noise + seen.amplitude**2)
     noise += seen.noise * moments.residual_hidden_share
@@ -115,11 +134,15 @@ def _with_allowances(seen: Reception, devices: Devices, moments: Moments, epsilo
 
 
 def _noise_error(seen: Reception) -> float:
+    """The standard error of v, in shot-noise units: sqrt((s^2 + 4 a^2 blur) / n), where s^2 is `square_variance`."""
     return math.sqrt((seen.square_variance + 4 * seen.amplitude**2 * seen.blur) / seen.samples)
 
 
 def _check_physical(devices: Devices, seen: Sequence[Reception]) -> None:
-    """`seen` goes from the lowest shot noise to the highest. It is enough that some value between them fits."""
+    """`seen` goes from the lowest shot noise to the highest. It is enough that some value between them fits.
+
+    It needs T = (a / lossless amplitude)^2 <= 1 and v >= 1 + Vel, each within z standard errors.
+    """
     width, loudest, faintest = deviations(CHANNEL_EPSILON), seen[0], seen[-1]
     transmittance = (faintest.amplitude / devices.lossless_amplitude) ** 2
     error = math.sqrt(max(faintest.amplitude_variance + faintest.blur, 0) / faintest.samples)
@@ -141,6 +164,11 @@ def _bound(devices: Devices, plain: Sequence[Reception], charged: Sequence[Recep
     """One batch has two estimates, a and v, and an ellipse of z standard errors misses them with exp(-z^2 / 2).
 
     So every plane's bound holds at once, and the plane may touch where that ellipse tells the eavesdropper most.
+
+        bits a sample = (charge.bits + z' sqrt(charge.variance)) / n,    z' = z / (1 - z sqrt(2 / n))
+
+    That is the largest over the shot noises in `charged`, and the least over the planes that are tried. It is never
+    taken below the Holevo bound at the worst point.
     """
     samples, floor, lossless = charged[0].samples, 1 + devices.electronic_noise, devices.lossless_amplitude
     width = deviations(epsilon) / (1 - deviations(epsilon) * math.sqrt(2 / samples))  # the true noise sets the errors

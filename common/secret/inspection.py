@@ -38,7 +38,10 @@ class Inspection:
         return shapes_of(self.framed)
 
     def own_moments(self) -> tuple[float, float, float]:
-        """The variances of I and of Q, and the excess kurtosis as far as it is clearly above 0."""
+        """The variances of I and of Q, and the excess kurtosis as far as it is clearly above 0.
+
+        The last is max(kurtosis - 3 sqrt(24 / n), 0) for n framed samples. The variances are in the site's own units.
+        """
         even, odd = self._shapes
         return even.variance, odd.variance, max(self._kurtosis - 3 * math.sqrt(24 / self.framed.total), 0)
 

@@ -37,7 +37,11 @@ class Evidence:
 
     @property
     def costs(self) -> dict[str, float]:
-        """In bits: all that comes off the entropy, beside the leak."""
+        """In bits: all that comes off the entropy, beside the leak.
+
+        For n samples of p bits: n eve_bits_per_sample, excess_bits, filled_share n p, 24 x 2^p for each failed frame
+        unless the symbols are uniform, and the finite-size terms.
+        """
         bits = self.alphabet.bits_per_sample
         rare = {
             "filled_samples": self.filled_share * self.samples * bits,
@@ -58,6 +62,7 @@ class Evidence:
 
     @property
     def secret_bits(self) -> int:
+        """8 floor((entropy - leaked - sum(costs)) / 8), or 0 if there is an obstacle."""
         return 0 if self.obstacles else 8 * math.floor(self._room / 8)
 
     def allows(self, secret_bits: int) -> bool:

@@ -31,7 +31,10 @@ class Convolver:
         self._total = np.zeros(length, np.uint32)
 
     def add(self, left: Residues, right: Residues) -> None:
-        """Add the convolution of two arrays, which are overwritten."""
+        """Add the convolution of two arrays, which are overwritten.
+
+        total[k] += sum_j left[j] right[(k - j) mod length], modulo PRIME. All shapes are (length,).
+        """
         _forward(left, self._twiddles)
         _forward(right, self._twiddles)
         _add_products(self._total, left, right)
@@ -53,6 +56,7 @@ def _reduce(value: np.uint32) -> np.uint32:
 
 @inline
 def _product(left: np.uint32, right: np.uint32) -> np.uint32:
+    """Montgomery's product: left right 2^-32 modulo PRIME."""
     full = np.uint64(left) * np.uint64(right)
     multiple = np.uint32(np.uint64(np.uint32(full)) * np.uint64(_NEGATIVE_INVERSE))
     return _reduce(np.uint32((full + np.uint64(multiple) * np.uint64(PRIME)) >> np.uint64(32)))
@@ -60,6 +64,7 @@ def _product(left: np.uint32, right: np.uint32) -> np.uint32:
 
 @inline
 def _split(values: Residues, low: np.uint64, high: np.uint64, twiddle: np.uint32) -> None:
+    """(a, b) becomes (a + w b, a - w b) modulo PRIME."""
     first, second = values[low], _product(values[high], twiddle)
     values[low] = _reduce(first + second)
     values[high] = _reduce(first + np.uint32(PRIME) - second)
@@ -67,6 +72,7 @@ def _split(values: Residues, low: np.uint64, high: np.uint64, twiddle: np.uint32
 
 @inline
 def _join(values: Residues, low: np.uint64, high: np.uint64, twiddle: np.uint32) -> None:
+    """(a, b) becomes (a + b, w (a - b)) modulo PRIME."""
     first, second = values[low], values[high]
     values[low] = _reduce(first + second)
     values[high] = _product(np.uint32(first + np.uint32(PRIME) - second), twiddle)

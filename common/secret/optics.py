@@ -63,11 +63,17 @@ class Devices(BaseModel):
 
     @property
     def lossless_amplitude(self) -> float:
-        """The deviation of the signal in one of the receiver's samples, if the channel lost nothing."""
+        """The deviation of the signal in one of the receiver's samples, if the channel lost nothing.
+
+        sqrt(eta Va / D), where D is the samples per symbol: 1 for homodyne detection, and 2 for heterodyne.
+        """
         return math.sqrt(self.eta * self.va / self.samples_per_symbol)
 
     def receiving(self, amplitude: float, excess: float) -> "OpticalLink":
-        """The channel under which one of the receiver's samples has this signal, and this noise beyond its own."""
+        """The channel under which one of the receiver's samples has this signal, and this noise beyond its own.
+
+        T = D amplitude^2 / (eta Va), at most 1, and xi = D excess / (eta T).
+        """
         passed = min(max((max(amplitude, 0) / self.lossless_amplitude) ** 2, _LEAST_TRANSMITTANCE), 1.0)
         return self.across(passed, excess * self.samples_per_symbol / (self.eta * passed))
 
@@ -78,11 +84,12 @@ class OpticalLink(Devices):
 
     @property
     def signal_variance(self) -> float:
-        """Of one of the receiver's samples, as is `noise_variance`."""
+        """eta T Va / D in one of the receiver's samples, of which a symbol has D."""
         return self.eta * self.transmittance * self.va / self.samples_per_symbol
 
     @property
     def noise_variance(self) -> float:
+        """1 + Vel + eta T xi / D in one of the receiver's samples."""
         return 1 + self.electronic_noise + self.eta * self.transmittance * self.excess_noise / self.samples_per_symbol
 
     @property
@@ -91,11 +98,20 @@ class OpticalLink(Devices):
 
     @property
     def mutual_information(self) -> float:
+        """(D / 2) log2(1 + snr), in bits a symbol."""
         return self.samples_per_symbol / 2 * math.log2(1 + self.snr)
 
     @property
     def holevo(self) -> float:
-        """The bound on what the eavesdropper knows of the reference side's values."""
+        """The bound on what the eavesdropper knows of the reference side's values.
+
+        chi = S(E) - S(E | those values), in bits a symbol. Each S is `_entropy` of two invariants. With V = Va + 1:
+
+            S(E)                    `_invariants`(V, V)
+            reverse                 `_invariants_given_reception`
+            direct, homodyne        `_invariants`(1, V)
+            direct, heterodyne      `_invariants`(1, 1)
+        """
         sent = self.va + 1
         if self.direction == "reverse":
             remaining = self._invariants_given_reception()
@@ -105,16 +121,34 @@ class OpticalLink(Devices):
 
     @property
     def _added_noise(self) -> float:
+        """N = 1 - T + T xi at the channel's output. Referred to its input, that is chi_line = N / T."""
         return 1 - self.transmittance + self.transmittance * self.excess_noise
 
     def _invariants(self, first: float, second: float) -> tuple[float, float]:
-        """Of the eavesdropper's state, when the channel's input has these two quadrature variances."""
+        """Of the eavesdropper's state, when the channel's input has these two quadrature variances.
+
+            A = V1 V2 (1 - 2T) + 2T + (T V1 + N) (T V2 + N)
+            B = (T + N V1) (T + N V2)
+
+        They are the sum and the product of its squared symplectic eigenvalues. N is `_added_noise`.
+        """
         passed, added = self.transmittance, self._added_noise
         output = (passed * first + added) * (passed * second + added)
         total = first * second * (1 - 2 * passed) + 2 * passed + output
         return total, (passed + added * first) * (passed + added * second)
 
     def _invariants_given_reception(self) -> tuple[float, float]:
+        """The sum and the product, as in `_invariants`, once the trusted detector has measured.
+
+            V = Va + 1,    (A, B) = `_invariants`(V, V),    b = T V + N,    d = D (1 + Vel) / eta - 1
+
+            homodyne:      sum     = (A d + V sqrt(B) + b) / (b + d)
+                           product = sqrt(B) (V + d sqrt(B)) / (b + d)
+            heterodyne:    sum     = (A d^2 + 2 d (V sqrt(B) + b) + B + 1 + 2 T (V^2 - 1)) / (b + d)^2
+                           product = ((V + d sqrt(B)) / (b + d))^2
+
+        d is the detector's noise, referred to its input: chi_hom or chi_het. b + d is T (V + chi_tot).
+        """
         sent = self.va + 1
         total, product = self._invariants(sent, sent)
         root = math.sqrt(product)
@@ -129,11 +163,16 @@ class OpticalLink(Devices):
 
 
 def fibre_transmittance(kilometres: float) -> float:
+    """T = 10^(-0.2 kilometres / 10)."""
     return math.pow(10, -FIBRE_DB_PER_KM * kilometres / 10)
 
 
 def _entropy(total: float, product: float) -> float:
-    """Of a two-mode Gaussian state, from the sum and the product of its squared symplectic eigenvalues."""
+    """Of a two-mode Gaussian state, from the sum and the product of its squared symplectic eigenvalues.
+
+    nu^2 = (total +- sqrt(total^2 - 4 product)) / 2
+    S    = sum over both of g((nu - 1) / 2) bits,    g(x) = (x + 1) log2(x + 1) - x log2(x)
+    """
     larger = (total + math.sqrt(max(0.0, total**2 - 4 * product))) / 2
     photons = [(math.sqrt(square) - 1) / 2 for square in (larger, product / larger)]
     return sum(math.log1p(mean) + mean * math.log1p(1 / mean) for mean in photons if mean > 0) / math.log(2)

@@ -1,4 +1,4 @@
-"""Which findings leave no secret, and what the user can do about each. docs/secrets.md has the table."""
+"""Which findings leave no secret, and what the user can do about each. docs/premises.md has the table."""
 
 from collections.abc import Iterator, Set
 

@@ -26,7 +26,12 @@ class KeyRate(BaseModel):
 
 
 def key_rate(link: OpticalLink, beta: float, samples: int | None = None) -> KeyRate:
-    """Asymptotic, or for one batch of `samples` real samples, of which a heterodyne symbol has two."""
+    """Asymptotic, or for one batch of `samples` real samples, of which a heterodyne symbol has two.
+
+    K = max(beta I - chi - terms, 0), in bits a symbol. Asymptotically there are no terms. For a batch, chi is that of
+    the worst channel within doubt, and the terms are D `finite_size_terms` / samples for D samples a symbol, plus what
+    the chosen coding loses against the most efficient one.
+    """
     if not 0 < beta <= 1:
         raise InputError(f"beta must be above 0 and at most 1, not {beta}", "invalid_option")
     holevo, terms, scheme = link.holevo, {}, None

@@ -57,6 +57,8 @@ class Findings(_Statement):
     def spread(self) -> float:
         """A bound on the w of Denys, Brown and Leverrier, which is 0 for Gaussian modulation.
 
+        w <= (departure + clipped, filled and cut shares) / 4 + ln(2) (dependence_bits + echo_bits)
+
         The tests compute w for small departures of several kinds, and find it under a fifth of these figures.
         """
         in_shape = self.departure + self.clipped_share + self.filled_share + self.cut_share
@@ -124,7 +126,10 @@ class Statements:
         return cls(bob, bob_moments, Findings.read(reader), AliceMoments.read(reader) if with_moments else None)
 
     def picked_share(self, direction: Direction) -> float:
-        """Of outliers that were excluded at the receiver, and that no pilots at the transmitter explain."""
+        """Of outliers that were excluded at the receiver, and that no pilots at the transmitter explain.
+
+        max(the receiver's outlier_share - 1.2 x the transmitter's, 0).
+        """
         receiver, transmitter = (self.alice, self.bob)[:: 1 if direction == "reverse" else -1]
         return max(receiver.outlier_share - _PILOTS_ROOM * transmitter.outlier_share, 0)
 

@@ -16,7 +16,10 @@ def seed_bits(input_bits: int, output_bits: int) -> int:
 
 
 def toeplitz_hash(data: Bits, input_bits: int, seed: Bits, output_bits: int) -> Bits:
-    """Output bit i is the XOR over j of seed[(i - j) mod seed_bits] data[j]."""
+    """Output bit i is the XOR over j of seed[(i - j) mod seed_bits] data[j].
+
+    The seed has seed_bits = input_bits + output_bits - 1 bits. The result has ceil(output_bits / 8) bytes.
+    """
     if not 0 < output_bits <= input_bits:
         raise ValueError(f"{input_bits} bits cannot be hashed to {output_bits}")
     period = seed_bits(input_bits, output_bits)

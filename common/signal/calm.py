@@ -24,7 +24,14 @@ class Calm(NamedTuple):
 
 
 def calm_of(kurtosis: float, samples: int, powers: Doubles) -> Calm:
-    """From the excess kurtosis, and the sum of `block_powers`. Each sign has a size and a standard error."""
+    """From the excess kurtosis, and the sum of `block_powers`. Each sign has a size and a standard error.
+
+        of the excess kurtosis k:   -k / 2, with the error sqrt(6 / samples)
+        of B blocks of L samples:   w d, with the error w sqrt((2 + 12/L) / B)
+
+    w = 2.5 sqrt(2/L), and d = 1 - (L/2) var(P) / mean(P)^2 for the blocks' powers P. The result is the largest size
+    less 3 errors, and less 6, and at least 0. `powers` has the shape (len(BLOCKS), 3).
+    """
     signs = [(-kurtosis / 2, math.sqrt(6 / samples))]
     for size, (blocks, total, squares) in zip(BLOCKS, powers.tolist(), strict=True):
         if blocks >= _FEWEST_BLOCKS and total > 0:

@@ -36,6 +36,7 @@ class Scaling:
         return cls((centre, centre), (scale, scale))
 
     def at(self, positions: NDArray[np.int64], values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """(value - centre) / scale, with those of each position's parity, within +-FAR. All shapes are (n,)."""
         with np.errstate(over="ignore"):
             scaled = (values - np.take(self.centre, positions % 2)) / np.take(self.scale, positions % 2)
         return np.clip(scaled, -FAR, FAR)  # type: ignore[no-any-return]
@@ -93,6 +94,9 @@ def dither(count: int, random: RandomBytes) -> Floats:
 
 
 def gaussian_noise(count: int, random: RandomBytes) -> Floats:
-    """Private, with unit variance, by the Box-Muller transform."""
+    """Private, with unit variance, by the Box-Muller transform.
+
+    sqrt(-2 ln u) cos(2 pi v) for uniform u and v, of shape (count,).
+    """
     radius, turn = (np.frombuffer(random(8 * count), np.uint32).reshape(2, -1) + 0.5) * 2.0**-32
     return np.asarray(np.sqrt(-2 * np.log(radius)) * np.cos(2 * np.pi * turn), np.float32)

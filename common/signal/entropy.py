@@ -30,7 +30,10 @@ def histogram(values: NDArray[np.int16], lowest: int, size: int) -> NDArray[np.i
 
 
 def entropy_bits(counts: NDArray[np.int64]) -> int:
-    """From the symbols' own frequencies, which errs low."""
+    """From the symbols' own frequencies, which errs low.
+
+    sum_s n_s log2(n / n_s), rounded down, in bits for all n = sum_s n_s symbols together.
+    """
     seen = counts[counts > 0].astype(np.float64)
     return int((seen * np.log2(seen.sum() / seen)).sum())
 
@@ -40,6 +43,8 @@ def excess_entropy(span: Floats, window: Window, kept: Floats, limit: int | None
 
     `span` is the frame with all its samples in place, so that I stays I. With a `limit`, dependence is judged on about
     that many of them, spread evenly.
+
+    (max(prediction gain, spectral gain) + power gain) / ln 2, with each gain in nats a sample.
     """
     blocks = kept[: len(kept) // _BLOCK * _BLOCK].reshape(-1, _BLOCK)
     # A predictor follows a correlation that comes and goes, and the spectrum one that reaches far.
@@ -61,7 +66,11 @@ def _prediction_gain(values: Floats, usable: Words, limit: int | None) -> float:
 
 
 def _predictable_nats(products: Doubles, counts: Doubles) -> float:
-    """Summed over blocks, in each of which I and Q get their own predictor. Axes: block, parity, lag."""
+    """Summed over blocks, in each of which I and Q get their own predictor. Axes: block, parity, lag.
+
+    A block of n samples with the correlations r gives sum (n/2) r^2 / 2 nats over parities and lags, to first order
+    and without gaps. Chance gives 1/2 for each term, which is taken off.
+    """
     later = (np.arange(2)[:, None] + np.arange(_LAGS + 1)) % 2
     power, present = products[:, :, 0] + 1e-9, counts[:, :, 0]
     counted = (counts >= _FEWEST_PRODUCTS) & (np.arange(_LAGS + 1) > 0)
@@ -77,7 +86,11 @@ def _predictable_nats(products: Doubles, counts: Doubles) -> float:
 
 
 def _beyond_first_order(correlations: Doubles) -> Doubles:
-    """For each block, what the best predictors gain, over what the squares of the correlations suggest."""
+    """For each block, what the best predictors gain, over what the squares of the correlations suggest.
+
+    sum_parity ln (R^-1)_00 / sum_(parity, lag > 0) r^2, where R is the correlation matrix of a sample and the 32 before
+    it, so that 1 / (R^-1)_00 is the prediction's error. From the shape (blocks, 2, 33) to (blocks,).
+    """
     back = np.arange(_LAGS + 1)
     parities = (np.arange(2)[:, None, None] + np.maximum.outer(back, back)) % 2
     matrices = correlations[:, parities, np.abs(np.subtract.outer(back, back))] + 1e-4 * np.eye(_LAGS + 1)
@@ -87,6 +100,11 @@ def _beyond_first_order(correlations: Doubles) -> Doubles:
 
 
 def _power_gain(blocks: Floats) -> float:
+    """Nats a sample that knowing each block's power P would save; 0 unless clearly more.
+
+    (ln mean(P) - mean(ln P)) / 2 - (E[x^4] / E[x^2]^2 - 1) / (4 L) for `blocks` of shape (count, L). The second term
+    is what chance gives.
+    """
     power, fourth = _block_moments(blocks)
     power += 1e-9
     chance = max(fourth / power.mean() ** 2 - 1, 0) / (4 * _BLOCK)

@@ -73,7 +73,10 @@ def _straight_lines(near: Doubles, far: Doubles) -> Filling:
 
 
 def _sharper_than_vacuum(shape: Shape, vacuum: float) -> Filling:
-    """The vacuum's noise smooths the density of all that was measured, so its characteristic function dies away."""
+    """The vacuum's noise smooths the density of all that was measured, so its characteristic function dies away.
+
+    The sign is |mean(exp(5 i u) exp(-(u / 1.5)^2 / 2))|, for the centred samples u in deviations of the vacuum.
+    """
     if not vacuum:
         return Filling(0.0, 0.0)
     values, step = (shape.probe - shape.mean) / math.sqrt(vacuum), shape.step / math.sqrt(vacuum)

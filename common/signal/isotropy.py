@@ -28,6 +28,12 @@ def whitened(values: Floats, window: Window, random: RandomBytes) -> tuple[Float
     """A span of interleaved I and Q, with true tails, no offset, no imbalance and no grid in its usable samples.
 
     Beside it comes the fit that `unwhitened` takes.
+
+        I' = gain_i (I - mean_i) + blur
+        Q' = gain_q (Q - mean_q - skew (I - mean_i)) + blur
+
+    The skew is cov(I, Q) / var(I). The blur has the deviation BLUR, and the gains make the whole variance 1. The fit is
+    (mean_i, mean_q, skew, gain_i, gain_q).
     """
     values = values.copy()
     window.blank(values)
@@ -50,7 +56,10 @@ def _fit(values: Floats, evens: int, odds: int, both: int) -> Floats:
 
 
 def unwhitened(values: Floats, fit: Floats) -> Floats:
-    """Undo `whitened` in place, but for the blur and the tails."""
+    """Undo `whitened` in place, but for the blur and the tails.
+
+    I = I' / gain_i + mean_i, and Q = Q' / gain_q + skew I' / gain_i + mean_q.
+    """
     mean_i, mean_q, skew, gain_i, gain_q = fit
     values[0::2] /= gain_i
     values[1::2] = values[1::2] / gain_q + skew * values[0::2] + mean_q
@@ -59,7 +68,14 @@ def unwhitened(values: Floats, fit: Floats) -> Floats:
 
 
 def divergence_bits(span: Floats, window: Window, kept: Floats) -> tuple[int, int]:
-    """For the whole frame: the divergence that the marginal shows, and that which dependence in time shows."""
+    """For the whole frame: the divergence that the marginal shows, and that which dependence in time shows.
+
+        marginal = 80 + max(sum_b n_b ln(n_b / (n p_b)) - (B - 1) / 2, 0) / ln 2
+        in time  = n excess_entropy
+
+    Both are in bits, rounded up. Of the n kept samples, n_b lie in bin b of B, which a standard Gaussian gives p_b.
+    (B - 1) / 2 is what chance gives, and the 80 bits pay for the fit.
+    """
     counts = _binned(kept)
     seen = counts > 0
     nats = float(counts[seen] @ np.log(counts[seen] / (len(kept) * _gaussian_bins()[seen])))

@@ -22,7 +22,11 @@ _COARSEST_STEP = 1.0  # deviations of the vacuum, which blurs a finer grid for t
 
 
 def departure_of(framed: Framed, shapes: Sequence[Shape], va: float) -> float:
-    """The chi-squared divergence of a symbol from a round Gaussian, as four moments show it; 1 for a gross one."""
+    """The chi-squared divergence of a symbol from a round Gaussian, as four moments show it; 1 for a gross one.
+
+    sum over I and Q of (skew^2 / 6 + kurtosis^2 / 24), plus ln(deviation_I / deviation_Q)^2. The kurtosis is the excess
+    one, and a lone quadrature counts twice. It is 0 where chance explains it.
+    """
     present = [shape for shape in shapes if shape.count]
     if not all(shape.deviation for shape in present) or _is_coarse(present, va) or _has_structure(framed, shapes):
         return 1.0
@@ -47,7 +51,10 @@ def dependence_bits(framed: Framed, shapes: Sequence[Shape]) -> float:
 
 
 def _is_coarse(shapes: Sequence[Shape], va: float) -> bool:
-    """Under a strong modulation, even a fine grid is wide beside the vacuum."""
+    """Under a strong modulation, even a fine grid is wide beside the vacuum.
+
+    Whether (step / deviation) sqrt(Va) > 1, which is the step in deviations of the vacuum.
+    """
     return any(shape.step / shape.deviation * math.sqrt(va) > _COARSEST_STEP for shape in shapes)
 
 
@@ -55,6 +62,9 @@ def _has_structure(framed: Framed, shapes: Sequence[Shape]) -> bool:
     """Whether the characteristic function in the plane of I and Q is not a Gaussian's, at any frequency that matters.
 
     A constellation shows there under any phase, fixed or turning, and under any jitter that is small beside its step.
+
+    The test is |mean(exp(i k.x)) - exp(-|k|^2 / 2)| > 0.01 + sqrt(40 / n) for n standardised symbols x, at some
+    |k| < 2 pi / 0.1.
     """
     symbols = _standardised_symbols(framed, shapes) * (_BINS / _PERIOD)
     symbols += _BLUR * np.random.default_rng(0).standard_normal(symbols.shape)

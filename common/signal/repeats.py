@@ -45,7 +45,10 @@ def repeated_share(samples: NDArray[Any], usable: Selection, frames: list[tuple[
 
 
 def echo_bits_per_sample(samples: NDArray[Any], usable: Selection) -> float:
-    """The entropy lost to the strongest correlation at a long lag, as when a waveform generator loops."""
+    """The entropy lost to the strongest correlation at a long lag, as when a waveform generator loops.
+
+    -log2(1 - rho^2) / 2 bits a sample, where rho = sin(pi r / 2) and r is the correlation of the samples' signs.
+    """
     from scipy import fft  # slow to load
 
     start = int(usable.positions(np.zeros(1, np.int64))[0])
@@ -65,7 +68,10 @@ def echo_bits_per_sample(samples: NDArray[Any], usable: Selection) -> float:
 
 
 def _run_length(samples: NDArray[Any], usable: Selection) -> int:
-    """From the collision entropy of a sample, which a coarse ADC makes small."""
+    """From the collision entropy of a sample, which a coarse ADC makes small.
+
+    96 / H2 samples, within 8 to 4096, where H2 = -log2(sum p^2) over the frequencies p of the values.
+    """
     positions = usable.positions(np.arange(0, usable.total, usable.total // _PROBE | 1))
     counts = np.unique(samples[positions], return_counts=True)[1]
     bits = -math.log2(float(counts @ counts) / len(positions) ** 2)

@@ -126,7 +126,10 @@ class _Gauge:
 
 
 def central_moments(power_sums: Doubles, count: int) -> tuple[float, float, float, float]:
-    """The mean, the variance, the skew and the excess kurtosis, from the sums of the first four powers."""
+    """The mean, the variance, the skew and the excess kurtosis, from the sums of the first four powers.
+
+    With m_k = mean((x - mean)^k), the last three are m_2, m_3 / m_2^1.5 and m_4 / m_2^2 - 3.
+    """
     mean, two, three, four = (power_sums / count).tolist()
     variance = two - mean**2
     if not variance > 1e-100:

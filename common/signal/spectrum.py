@@ -21,7 +21,13 @@ _FLOOR = 1e-4  # of the power, so that a pure tone or an excluded quadrature lea
 
 
 def spectral_gain(span: Floats, usable: Words, clip: float, limit: int | None) -> float:
-    """Nats a usable sample; 0 unless clearly more. With a `limit`, it is judged on about that many samples."""
+    """Nats a usable sample; 0 unless clearly more. With a `limit`, it is judged on about that many samples.
+
+    It is the larger of two sums, over the number of usable samples:
+
+        bands:  `_Spectrum.nats`, less that under random signs, at the best width of band
+        lines:  S sum (P - 1 - ln P), for S segments, over the relative powers P that stand out
+    """
     rows = _segment_rows(usable, limit)
     if not (present := int(np.bitwise_count(usable[rows]).sum())):
         return 0.0
@@ -74,7 +80,13 @@ class _Spectrum:
 
     @classmethod
     def of(cls, segments: Floats) -> "_Spectrum":
-        """I and Q have a 2 x 2 covariance in each band, which a frequency and its negative give together."""
+        """I and Q have a 2 x 2 covariance in each band, which a frequency and its negative give together.
+
+            nats = -(n / 4) mean over the bands of ln((P(f) P(-f) - |C(f)|^2) / W)
+
+        `segments` has a row for each segment, and n samples in all. With Z for the transform of I + iQ, P sums |Z(f)|^2
+        and C sums Z(f) Z(-f). W = mean(P)^2 - mean(Re C)^2 is the determinant for white, independent I and Q.
+        """
         half = segments.shape[1] // 4
         power, pairing = np.zeros(2 * half), np.zeros(half, np.complex128)
         for entries in segments.view(np.complex64):

@@ -26,11 +26,15 @@ class Cut(NamedTuple):
 
     @property
     def variance(self) -> float:
+        """The share of the variance that is missing: s (c^2 + 2), for the share s beyond c deviations."""
         return self.share * (self.reach**2 + 2)
 
 
 def cuts_of(shape: Shape) -> Iterator[Cut]:
-    """One for each side. A Gaussian tail falls by a factor of e over 1 / c, so what lies before an edge at c tells."""
+    """One for each side. A Gaussian tail falls by a factor of e over 1 / c, so what lies before an edge at c tells.
+
+    share = (samples within 1 / c before the edge, beyond those of a whole tail) / ((e - 1) count).
+    """
     for side, rail in zip((-1, 1), shape.rails, strict=False):
         unexplained = rail.near - _BEHIND_RAIL * rail.repeats - _BY_CHANCE - 6 * math.sqrt(5 * rail.repeats)
         at_rail = Cut(max(unexplained, 0) / (math.e - 1) / shape.count, rail.reach)

@@ -38,6 +38,7 @@ class Block:
 def draw_block(
     quantizer: IntervalQuantizer, labels: NDArray[np.int64], snr: float, samples: int, rng: np.random.Generator
 ) -> Block:
+    """Y = X + W / sqrt(snr) for unit Gaussians X and W, so X given Y is N(Y snr / (1 + snr), 1 / (1 + snr))."""
     check_snr(snr)
     alice = rng.standard_normal(samples)
     bob = alice + rng.standard_normal(samples) / math.sqrt(snr)
@@ -49,5 +50,8 @@ def syndrome_of(code: Code, bits: Bits) -> Words:
 
 
 def measured_information(llr: Llrs, bits: Bits) -> float:
-    """One less the bits that are still missing, on average, to one who trusts these LLRs."""
+    """One less the bits that are still missing, on average, to one who trusts these LLRs.
+
+    1 - mean(log2(1 + exp(-(1 - 2 bit) L))), for LLRs L in nats, of the shape of `bits`.
+    """
     return 1 - float(np.logaddexp(0, np.where(bits, llr, -llr)).mean(dtype=np.float64)) / math.log(2)

@@ -104,7 +104,14 @@ class _Problem:
     feedback: Feedback | None
 
     def solve(self, edges_per_bit: float) -> tuple[float, Ensemble]:
-        """The fraction of erasures that can be borne at this density of edges, and by which ensemble."""
+        """The fraction of erasures that can be borne at this density of edges, and by which ensemble.
+
+        The linear program maximises e over the shares l_d of the edges at bits of degree d. At each point of the trace,
+
+            sum_d l_d leaving_d + e sum_d l'_d (if_erased_d - leaving_d) <= (1 - pace) entering
+
+        where l' is the last round's l. Also sum_d l_d = 1, sum_d l_d / d = 1 / edges_per_bit, and l_2 has a limit.
+        """
         count = len(self.degrees)
         shares, margin = np.full(count, 1 / count), 0.0  # of the edges
         limits = [(0, _DEGREE_TWO_PER_CHECK * (1 - self.rate) * 2 / edges_per_bit), *[(0, 1)] * (count - 1)]
@@ -124,6 +131,7 @@ class _Problem:
         return margin, self._ensemble(shares)
 
     def _ensemble(self, edge_shares: Doubles) -> Ensemble:
+        """The share of the bits that have degree d is (l_d / d) / sum_k (l_k / k), for the edges' shares l."""
         shares = edge_shares / self.degrees / (edge_shares / self.degrees).sum()
         return Ensemble(self.rate, {int(d): float(s) for d, s in zip(self.degrees, shares, strict=True) if s > 1e-6})
 

@@ -27,7 +27,10 @@ ERASED, CERTAIN = np.eye(POINTS + 1)[[0, -1]]
 
 
 def llr_entropy(llr: Doubles) -> Doubles:
-    """The entropy of a bit that has this LLR."""
+    """The entropy of a bit that has this LLR.
+
+    h(1 / (1 + exp|L|)) bits, for L in nats and the binary entropy h.
+    """
     magnitude = np.minimum(np.abs(llr), 700)
     return np.asarray((np.log1p(np.exp(-magnitude)) + magnitude * expit(-magnitude)) / math.log(2))
 
@@ -36,7 +39,10 @@ ENTROPIES = llr_entropy(MAGNITUDES)
 
 
 def _share(magnitudes: Doubles) -> tuple[NDArray[np.int64], Doubles]:
-    """The grid point below each magnitude, and the part that goes to the one above."""
+    """The grid point below each magnitude, and the part that goes to the one above.
+
+    That part is (H(below) - H(magnitude)) / (H(below) - H(above)), where H is `llr_entropy`.
+    """
     below = np.minimum(magnitudes / STEP, POINTS - 1).astype(np.int64)
     above = (ENTROPIES[below] - llr_entropy(magnitudes)) / (ENTROPIES[below] - ENTROPIES[below + 1])
     return below, np.clip(above, 0, 1)
@@ -51,14 +57,20 @@ def density_of(llr: Doubles, probabilities: Doubles) -> Doubles:
 
 
 def information(density: Doubles) -> float:
-    """One less the entropy: the highest rate of a code on this channel."""
+    """One less the entropy: the highest rate of a code on this channel.
+
+    1 - sum_i density_i H(MAGNITUDES_i) bits, where H is `llr_entropy`. A density has the shape (POINTS + 1,).
+    """
     return float(1 - density @ ENTROPIES)
 
 
 def level_channel(
     quantizer: IntervalQuantizer, snr: float, level: int, labelling: str = "binary", given: int | None = None
 ) -> Doubles:
-    """The true channel of one level, given the levels of the mask `given`: by default, those before it."""
+    """The true channel of one level, given the levels of the mask `given`: by default, those before it.
+
+    The density of ln(P(bit = 0, M, given) / P(bit = 1, M, given)), where M is Bob's mean of Alice's sample.
+    """
     if not 0 <= level < quantizer.levels:
         raise InputError(f"the level must be from 0 to {quantizer.levels - 1}, not {level}", "invalid_option")
     labels = interval_labels(quantizer.intervals, labelling)
@@ -68,7 +80,11 @@ def level_channel(
 
 
 def primed_channel(quantizer: IntervalQuantizer, snr: float, level: int, prior: Doubles) -> Doubles:
-    """The channel of a binary level when the level just before it is known only through LLRs of density `prior`."""
+    """The channel of a binary level when the level just before it is known only through LLRs of density `prior`.
+
+    The density of ln(P(0, ...) / P(1, ...)), where P(bit, M, lower, L) = sum_b P(bit, M, lower, b) P(L | b) over the
+    level b just before. P(L | b) = prior(|L|) / (1 + exp(-(1 - 2b) L)).
+    """
     labels = interval_labels(quantizer.intervals)
     table = bit_distribution(joint_distribution(quantizer, snr, fineness=8), labels, level, (1 << level) - 1)
     table = table.reshape(len(table), 2, -1, 2) + 1e-300  # grid point, the level before, those below it, the bit
@@ -79,10 +95,12 @@ def primed_channel(quantizer: IntervalQuantizer, snr: float, level: int, prior: 
 
 
 def symmetric_channel(error_rate: float) -> Doubles:
+    """The binary symmetric channel: every LLR has the magnitude |ln((1 - p) / p)| nats."""
     return density_of(np.array([math.log((1 - error_rate) / error_rate)]), np.ones(1))
 
 
 def _gaussian_density(deviation: float) -> Doubles:
+    """That of LLRs drawn from N(s^2 / 2, s^2), for the deviation s in nats."""
     points = np.linspace(-8, 8, 2001)
     return density_of(deviation**2 / 2 + deviation * points, np.exp(-(points**2) / 2))
 
@@ -107,6 +125,7 @@ with np.errstate(divide="ignore"):
 
 @float_kernel
 def _combine(first: Doubles, second: Doubles, below: NDArray[np.int64], above: Doubles) -> Doubles:
+    """The density of 2 atanh(tanh(a/2) tanh(b/2)), for independent a and b of these two densities."""
     result = np.zeros(len(first))
     for i in range(len(first)):
         for j in range(i, len(first)):
@@ -127,7 +146,11 @@ def _parity_of(density: Doubles, count: int) -> Doubles:
 
 
 def check_update(density: Doubles, mean_degree: float) -> Doubles:
-    """What checks of the two degrees around `mean_degree` send back."""
+    """What checks of the two degrees around `mean_degree` send back.
+
+    (1 - r) f^(d - 1) + r f^d, where f^k is `_parity_of` k messages, d = floor(mean_degree), and
+    r = (mean_degree - d) (d + 1) / mean_degree is the share of the edges at checks of degree d + 1.
+    """
     degree = int(mean_degree)
     higher = (mean_degree - degree) * (degree + 1) / mean_degree  # by edges
     lower = _parity_of(density, degree - 1)
@@ -146,7 +169,11 @@ _INVERSE[:, 0] /= 2
 
 
 def variable_update(channel: Doubles, incoming: Doubles, counts: NDArray[np.int64]) -> Doubles:
-    """For each of `counts`, the density of the channel's LLR plus that many incoming messages."""
+    """For each of `counts`, the density of the channel's LLR plus that many incoming messages.
+
+    F(w) = E[cos(w L) / cosh(L / 2)] multiplies: F_out = F_channel F_incoming^count. The result has the shape
+    (len(counts), POINTS + 1).
+    """
     factors = np.tile(incoming[:-1] @ _FORWARD, (counts.max() + 1, 1))
     factors[0] = channel[:-1] @ _FORWARD
     finite = np.maximum(factors.cumprod(axis=0)[counts] @ _INVERSE, 0)
@@ -182,6 +209,7 @@ class Ensemble:
 
     @property
     def check_degree(self) -> float:
+        """The mean: sum_d d columns[d] / (1 - rate)."""
         return self.edges_per_bit / (1 - self.rate)
 
     def extrinsic(self, incoming: Doubles) -> Doubles:
@@ -190,7 +218,11 @@ class Ensemble:
         return np.asarray(np.array(list(self.columns.values())) @ by_degree)
 
     def iterations(self, channel: Doubles, feedback: Feedback | None = None, limit: int = 2000) -> int | None:
-        """The flooding iterations that an endless code needs, or None if it is stuck or needs over `limit`."""
+        """The flooding iterations that an endless code needs, or None if it is stuck or needs over `limit`.
+
+        One iteration takes the messages' density f to sum_d l_d `variable_update`(channel, `check_update`(f), d - 1),
+        where l_d = d columns[d] / edges_per_bit.
+        """
         degrees = np.array(list(self.columns))
         edge_shares = degrees * np.array(list(self.columns.values())) / self.edges_per_bit
         message, before = channel, math.inf

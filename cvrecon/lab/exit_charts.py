@@ -17,7 +17,10 @@ ITERATIONS = 100  # as in the paper
 
 
 def gaussian_priors(bits: Bits, informations: Iterable[float], rng: np.random.Generator) -> Iterator[Llrs]:
-    """LLRs of `bits` that carry each amount of information. All share their noise, so that a curve is smooth."""
+    """LLRs of `bits` that carry each amount of information. All share their noise, so that a curve is smooth.
+
+    L = (1 - 2 bit) (s^2 / 2 + s w) nats, of the shape of `bits`, for unit Gaussian w and s = J^-1(information).
+    """
     noise = rng.standard_normal(bits.shape)
     for information in informations:
         deviation = gaussian_deviation(information)

@@ -24,11 +24,12 @@ def check_snr(snr: float) -> None:
 
 
 def capacity(snr: float) -> float:
-    """I(X;Y)."""
+    """I(X;Y) = log2(1 + snr) / 2."""
     return math.log2(1 + snr) / 2
 
 
 def entropy_of(probabilities: Doubles) -> float:
+    """-sum p log2(p), over an array of any shape."""
     return float(entr(probabilities).sum() / math.log(2))
 
 
@@ -37,7 +38,10 @@ def binary_entropy(probability: float) -> float:
 
 
 def mean_grid(snr: float, fineness: int) -> tuple[Doubles, Doubles, float]:
-    """Values of M, their probabilities, and X's deviation about M. `fineness` is the points per deviation."""
+    """Values of M, their probabilities, and X's deviation about M. `fineness` is the points per deviation.
+
+    M has the variance snr / (1 + snr), and the deviation is 1 / sqrt(1 + snr). Both arrays have the shape (points,).
+    """
     check_snr(snr)
     spread, deviation = math.sqrt(snr / (1 + snr)), math.sqrt(1 / (1 + snr))
     points = np.linspace(-7, 7, 2 * math.ceil(7 * fineness * max(1, spread / deviation)))
@@ -46,7 +50,10 @@ def mean_grid(snr: float, fineness: int) -> tuple[Doubles, Doubles, float]:
 
 
 def joint_distribution(quantizer: IntervalQuantizer, snr: float, fineness: int = 32) -> Doubles:
-    """joint[g, j]: the probability that M is at grid point g and X in interval j."""
+    """joint[g, j]: the probability that M is at grid point g and X in interval j.
+
+    P(M_g) (Phi((edge_(j+1) - M_g) / s) - Phi((edge_j - M_g) / s)), where s = 1 / sqrt(1 + snr).
+    """
     means, weights, deviation = mean_grid(snr, fineness)
     edges = (quantizer.edges - means[:, None]) / deviation
     # Each interval from its nearer tail, where the difference does not cancel.
@@ -77,10 +84,12 @@ class Level:
 
     @property
     def mutual_information(self) -> float:
+        """I(L; Y | lower levels) = H(L | lower levels) - H(L | Y, lower levels)."""
         return self.entropy - self.uncertainty
 
     @property
     def optimal_rate(self) -> float:
+        """1 - H(L | Y, lower levels)."""
         return 1 - self.uncertainty
 
 
@@ -96,24 +105,38 @@ class Analysis:
     bicm_rate_high: float
 
     def efficiency(self, leak: float) -> float:
-        """The paper's eta for a leak in bits per sample."""
+        """The paper's eta for a leak in bits per sample.
+
+        (H(X^) - leak) / I(X;Y).
+        """
         return (self.entropy - leak) / capacity(self.snr)
 
     @property
     def mlc_efficiency(self) -> float:
-        """With soft multistage decoding and ideal codes."""
+        """With soft multistage decoding and ideal codes: I(X^;Y) / I(X;Y)."""
         return self.mutual_information / capacity(self.snr)
 
     @property
     def sec_efficiency(self) -> float:
-        """With hard multistage decisions and ideal codes."""
+        """With hard multistage decisions and ideal codes.
+
+        The leak is sum_m h(p_m), for each level's error rate p_m and the binary entropy h.
+        """
         return self.efficiency(sum(binary_entropy(level.error_rate) for level in self.levels))
 
     def bicm_efficiency(self, rate: float) -> float:
+        """The leak is l (1 - rate), for one code over all l levels."""
         return self.efficiency(len(self.levels) * (1 - rate))
 
 
 def analyse(quantizer: IntervalQuantizer, snr: float, labelling: str = "binary") -> Analysis:
+    """The entropies of the quantized X^ and of its l levels L_m.
+
+    I(X^;Y)        = H(X^) - H(X^ | Y)
+    error rate     = E[min_b P(L_m = b | Y, lower levels)]
+    BICM rate low  = 1 - sum_m H(L_m | Y) / l
+    BICM rate high = 1 - max(H(X^) - sum_m I(L_m; Y), 0) / l
+    """
     labels = interval_labels(quantizer.intervals, labelling)
     joint = joint_distribution(quantizer, snr)
     entropy = entropy_of(joint.sum(0))

@@ -109,6 +109,7 @@ def plan_demo_link(kilometres: float, samples: int | None) -> tuple[OpticalLink,
 
 
 def _unlucky(link: OpticalLink, samples: int) -> OpticalLink:
+    """With xi raised by 3 standard errors, each v sqrt(2 / samples) / (eta T) for a homodyne receiver's noise v."""
     error = link.noise_variance * math.sqrt(2 / max(samples, 1)) / (link.eta * link.transmittance)
     return link.across(link.transmittance, link.excess_noise + _DEMO_BAD_LUCK * error)
 

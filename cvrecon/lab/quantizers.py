@@ -40,6 +40,7 @@ def best_sec_quantizer(intervals: int, snr: float) -> IntervalQuantizer:
 
 
 def _mutual_information(joint: Doubles) -> tuple[float, Doubles]:
+    """I(X^;Y) = sum p(g, j) log2(p(g, j) / (p(g) p(j))) bits. The logarithm is its slope, up to a constant."""
     density = np.log2(joint + _TINY) - np.log2(joint.sum(0) + _TINY) - np.log2(joint.sum(1, keepdims=True))
     return float((joint * density).sum()), density
 

@@ -28,7 +28,10 @@ def quantizer_row(intervals: int, snr: float, labelling: str = "binary", for_sec
 
 
 def efficiency_row(row: PublishedRow) -> dict[str, Any]:
-    """Efficiencies as fractions. `mlc_design` is what the practical rates give if every block decodes at them."""
+    """Efficiencies as fractions. `mlc_design` is what the practical rates give if every block decodes at them.
+
+    Its leak is sum_m (1 - rate_m) bits a sample, plus 12 / 4095 for each level with the BCH code.
+    """
     analysis = analyse(best_quantizer(row.intervals, row.snr), row.snr)
     bch_levels = len(row.practical_rates) - DISCLOSED_LEVELS - 1
     leak = sum(1 - rate for rate in row.practical_rates) + bch_levels * block_bch.CHECKS / block_bch.BLOCK

@@ -18,16 +18,20 @@ DIMENSIONS = (8, 4, 2, 1)
 
 
 def message(block_values: Floats, signs: Floats) -> Floats:
+    """m = x conj(u) / sqrt(d) for each block. Samples x, signs u of +-1 and the result have the shape (n,)."""
     return _blockwise(block_values, signs, conjugate_left=False, conjugate_right=True)
 
 
 def restore(messages: Floats, signs: Floats) -> Floats:
-    """The samples that gave these messages."""
+    """The samples that gave these messages: x = m u / sqrt(d) for each block. All shapes are (n,)."""
     return _blockwise(messages, signs, conjugate_left=False, conjugate_right=False)
 
 
 def rotate(messages: Floats, values: Floats) -> Floats:
-    """w such that <restore(messages, u), values> = <u, w> for all u."""
+    """w such that <restore(messages, u), values> = <u, w> for all u.
+
+    w = conj(m) y / sqrt(d) for each block y of `values`. All shapes are (n,).
+    """
     return _blockwise(messages, values, conjugate_left=True, conjugate_right=False)
 
 

@@ -27,6 +27,10 @@ class MultidimensionalScheme(InvertibleScheme):
     def quantize(
         self, values: Floats, window: Window, parameters: bytes, random: RandomBytes, thorough: bool = False
     ) -> Quantized:
+        """Draw the key, and publish round(28 m) as int8 for m = `rotation.message`(whitened samples, the key's signs).
+
+        The entropy is one bit for each kept sample. The charge is `isotropy.divergence_bits`, plus the fit if shown.
+        """
         if parameters not in (b"", WITH_FIT):
             raise ProtocolError("the multidimensional scheme has no such parameters")
         span, fit = isotropy.whitened(values, window, random)
@@ -41,7 +45,11 @@ class MultidimensionalScheme(InvertibleScheme):
         return Quantized(key[None], window.count, 0, encoded.tobytes() + shown, charge)
 
     def reconstruct(self, planes: Words, window: Window, parameters: bytes, masked: bytes) -> tuple[Floats, float]:
-        """The frame must have come with its fit."""
+        """The frame must have come with its fit.
+
+        x = unwhitened(m u / sqrt(d)), of shape (window.count,). The error's variance is
+        (BLUR^2 + step^2 / 12) / gain^2, for the messages' step and the smaller gain of the fit.
+        """
         fit = np.frombuffer(masked[window.count :], "<f4")
         if not (np.isfinite(fit).all() and min(fit[3:]) > 0):
             raise ProtocolError("the fit of a frame is out of range")
@@ -53,6 +61,7 @@ class MultidimensionalScheme(InvertibleScheme):
         return Alphabet(1, group=max(rotation.DIMENSIONS), is_uniform=True)
 
     def codings(self, snr: float, samples: int, samples_per_symbol: int) -> list[Coding]:
+        """loss = 0.03 I + 0.15 I^2 + 0.055 I^3 bits a sample, where I = log2(1 + snr) / 2."""
         information = math.log2(1 + snr) / 2
         loss = sum(factor * information**power for power, factor in enumerate(_LOSS, start=1))
         return [Coding(self, 0, self.alphabet(1, samples_per_symbol), loss)] if snr <= _HIGHEST_CHOSEN_SNR else []
@@ -62,6 +71,7 @@ MULTIDIMENSIONAL = MultidimensionalScheme()
 
 
 def signs_of(key: Words, count: int) -> Floats:
+    """u = 1 - 2 bit, of shape (count,)."""
     return (1 - 2 * bits.unpack(key, count).view(np.int8)).astype(np.float32)
 
 

@@ -19,7 +19,10 @@ _MAX_ROUNDS = 80
 
 
 def believed_information(llr: NDArray[np.float32]) -> float:
-    """The bits that true LLRs carry on average, from the magnitudes of every eighth."""
+    """The bits that true LLRs carry on average, from the magnitudes of every eighth.
+
+    1 - mean(h(1 / (1 + exp|L|))), for LLRs L in nats and the binary entropy h.
+    """
     magnitude = np.abs(llr[::8])
     odds = np.exp(-magnitude)
     return 1 - float(np.mean(np.log1p(odds) + magnitude * odds / (1 + odds)) / np.log(2))

@@ -57,7 +57,10 @@ class SoftDemapper:
         )
 
     def llr(self, level: int, priors: Mapping[int, NDArray[Any]] | None = None) -> NDArray[np.float32]:
-        """The LLRs of `level`. `priors` maps other levels to their a-priori LLRs; infinite ones are certain bits."""
+        """The LLRs of `level`. `priors` maps other levels to their a-priori LLRs; infinite ones are certain bits.
+
+        The module's LLR_m. All LLRs are in nats, of shape (samples,), and the result lies within +-MAX_LLR.
+        """
         priors = priors or {}
         if not all(0 <= named - self._first < self._open_levels for named in (level, *priors)):
             raise ValueError(f"the open levels are {self._first} to {self._first + self._open_levels - 1}")
@@ -84,7 +87,10 @@ def _weigh(
     deviations: NDArray[np.float64],
     floor: float,
 ) -> NDArray[np.float32]:
-    """weights[u, i]: the probability that sample i lies in the interval whose open bits are u."""
+    """weights[u, i]: the probability that sample i lies in the interval whose open bits are u.
+
+    w_j = Phi((edge_(j+1) - mean_i) / deviation_i) - Phi((edge_j - mean_i) / deviation_i), and at least `floor`.
+    """
     weights = np.zeros((interval_of.shape[1], len(means)), np.float32)
     for i in range(len(means)):
         scale = math.sqrt(0.5) / deviations[i]

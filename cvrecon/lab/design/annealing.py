@@ -60,7 +60,11 @@ def edge_count(ensemble: Ensemble) -> int:
 
 @kernel
 def _round(ensemble: Ensemble, table: Table, goal: Goal, temperature: float, draws: np.ndarray) -> float:
-    """One Metropolis step for each row of `draws`, in place. Returns the iterations that the result needs."""
+    """One Metropolis step for each row of `draws`, in place. Returns the iterations that the result needs.
+
+    A sound trial is kept with the probability min((W / W_trial)^(1 / temperature), 1), for the work
+    W = iterations x edges^edge_cost.
+    """
     base, kept = ensemble.base, ensemble.base.copy()
     needed, slowest = evolve(ensemble, table, 4 * goal.iterations, 0.0)
     needed, edges = min(needed, 4 * goal.iterations), edge_count(ensemble)

@@ -60,7 +60,11 @@ def calibrated(
     span: tuple[float, float],
     serves: tuple[int, int],
 ) -> Protograph:
-    """With the notes that `choose_code` reads, for rates in `span`. It was designed for `rate` and `iterations`."""
+    """With the notes that `choose_code` reads, for rates in `span`. It was designed for `rate` and `iterations`.
+
+    A margin is logit(least capacity) - logit(rate). A short plane needs shortness / k^(2/3) more of it, where
+    k = rate (1 - rate) length.
+    """
     # The rates lie closer together near the design's.
     steps = np.linspace(-1, 1, _RATES)
     wanted = expit(np.interp(steps * (1 + np.abs(steps)) / 2, [-1, 0, 1], logit([span[0], rate, span[1]])))

@@ -18,7 +18,13 @@ class Channel(StrEnum):
     LEVEL = "level"
 
     def llr(self, distance: float, noise: Doubles = _NOISE) -> Doubles:
-        """By default at the noise values that `WEIGHTS` belongs to."""
+        """By default at the noise values that `WEIGHTS` belongs to.
+
+        In nats, of the shape of `noise`, for the distance d and the noise w:
+
+            gaussian:  d (d / 2 + w)
+            level:     ln(sum_(even j) exp(-(w + j d)^2 / 2) / sum_(odd j) exp(-(w + j d)^2 / 2))
+        """
         if self is Channel.GAUSSIAN:
             return distance * (distance / 2 + noise)
         exponents = -((noise[:, None] + distance * np.arange(-12, 13)) ** 2) / 2
@@ -26,6 +32,7 @@ class Channel(StrEnum):
         return np.asarray(even - odd)
 
     def capacity(self, distance: float) -> float:
+        """1 - E[log2(1 + exp(-L))] bits, for the LLR L."""
         return float(1 - WEIGHTS @ np.logaddexp(0, -self.llr(distance)) / np.log(2))
 
     def distance(self, capacity: float) -> float:

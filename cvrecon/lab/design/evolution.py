@@ -45,16 +45,19 @@ class Ensemble(NamedTuple):
 
     @property
     def rate(self) -> float:
+        """(columns - checks without a degree-1 bit) / (columns - punctured + soft rows)."""
         columns, soft = self.column_counts.sum(), self.row_counts[self.core : self.core + self.soft].sum()
         hard = len(self.base) - self.soft - (1 - self.last_share)
         return float((columns - hard) / (columns - self.punctured + soft))
 
 
 def _spectrum(llr: Doubles) -> Doubles:
+    """cos(w L) / cosh(L / 2) at each frequency w: from n LLRs in nats to the shape (n, 8)."""
     return np.cos(llr[:, None] * _FREQUENCIES) / np.cosh(llr[:, None] / 2)
 
 
 def _moments(llr: Doubles) -> Doubles:
+    """tanh(L / 2)^(2k) at each power k: from n LLRs in nats to the shape (n, 8)."""
     return np.asarray(np.tanh(llr[:, None] / 2) ** (2 * _POWERS))
 
 
