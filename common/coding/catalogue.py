@@ -1,6 +1,8 @@
 """The shipped code families, and the choice of a code for a channel.
 
-A family's notes say what it needs. `level margins` and `gaussian margins` hold logit(capacity) - logit(rate)
+A family's `id` names it on the wire and in journals, so an id keeps its matrices for ever.
+
+The other notes say what it needs. `level margins` and `gaussian margins` hold logit(capacity) - logit(rate)
 for a long plane on that channel: one group for each of `iterations`, with one figure for each of `rates`.
 A plane with k = rate x (1 - rate) x length needs `shortness` / k^(2/3) more. `serves` is the range of iteration
 budgets that the family may be chosen for.
@@ -18,8 +20,10 @@ from common.coding.ldpc import MAX_BLOCKS, MAX_COPIES, MAX_Z, Code
 from common.coding.protograph import Protograph
 from common.kernels.arrays import Doubles
 from common.kernels.bits import WORD
+from common.model.errors import CvreconError
 
 FOLDER = Path(__file__).with_name("families")
+RESERVED_ID = 0xFF  # an id is one byte, and this one marks the paper's codes
 _LIFT_STEP = 1.001
 _FAST_Z = 1024
 _LONG_PLANE = 1 << 18  # shorter planes take too little time for the circulant size to matter
@@ -32,9 +36,33 @@ ChannelName = Literal["level", "gaussian"]
 
 @cache
 def families() -> tuple[Protograph, ...]:
-    """Every shipped family, by name. The index is what goes on the wire."""
-    paths = sorted(FOLDER.glob("*.txt"), key=lambda path: path.stem)
-    return tuple(Protograph.from_text(path.stem, path.read_text(encoding="utf-8")) for path in paths)
+    """Every shipped family, at the index of its id."""
+    return read_families(FOLDER)
+
+
+def family_id(family: Protograph) -> int:
+    return int(family.notes["id"])
+
+
+def read_families(folder: Path) -> tuple[Protograph, ...]:
+    """By id. Ids count up from 0, so a gap shows that a family is lost."""
+
+    def refusal(cause: str) -> CvreconError:
+        return CvreconError(f"the code families in {folder} cannot be used: {cause}", "families_damaged")
+
+    by_id: dict[int, Protograph] = {}
+    for path in sorted(folder.glob("*.txt")):
+        try:
+            family = Protograph.from_text(path.stem, path.read_text(encoding="utf-8"))
+        except (OSError, ValueError, KeyError, IndexError):
+            raise refusal(f"{path.name} is not a family's file that can be read") from None
+        if not family.notes.get("id", "").isdecimal() or family_id(family) >= RESERVED_ID:
+            raise refusal(f"{path.name} needs a line `id: N`, with the first free N from 0 to {RESERVED_ID - 1}")
+        if (other := by_id.setdefault(family_id(family), family)) is not family:
+            raise refusal(f"{other.name}.txt and {path.name} both have id {family_id(family)}; change the newer one's")
+    if missing := set(range(len(by_id) or 1)) - set(by_id):
+        raise refusal(f"none has id {min(missing)}; a family is never deleted, and a new one takes the first free id")
+    return tuple(by_id[index] for index in range(len(by_id)))
 
 
 def choose_code(capacity: float, length: int, iterations: int, channel: ChannelName = "level") -> Code | None:

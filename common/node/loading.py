@@ -18,7 +18,7 @@ from common.node.store.folder import EXCLUDED_FILE, SAMPLES_FILE, Store
 from common.node.store.journal import SqliteJournal
 from common.node.store.ledger import Entry
 from common.protocol.journal import Journal
-from common.protocol.version import PROTOCOL_VERSION, SAME_KEYS_AS_VERSION, code_digest
+from common.protocol.version import PROTOCOL_VERSION, SAME_KEYS_AS_VERSION, code_digest, has_codes_of
 from common.samples import open_samples
 
 Recall = Callable[[Entry, NDArray[Any], Selection, bool], bool]
@@ -30,9 +30,12 @@ def load_end(
     """Blocking. A batch that was waiting is running from here on. `name` is the site's, for messages."""
     entry, work = batch.entry, store.work(batch.entry.folder)
     changed = CvreconError(f"{name}'s cvrecon changed its protocol while the batch ran", "version_changed")
-    is_older = entry.protocol == _protocol(SAME_KEYS_AS_VERSION)
-    if entry.protocol not in (None, _protocol(PROTOCOL_VERSION)) and not is_older:
+    version, _, digest = (entry.protocol or _protocol(PROTOCOL_VERSION)).partition(":")
+    is_older = version == str(SAME_KEYS_AS_VERSION)
+    if not ((is_older or version == str(PROTOCOL_VERSION)) and has_codes_of(digest)):
         raise changed
+    if digest != code_digest():  # from here on its journal may name the added families
+        batch.entry = entry = store.ledger.update(entry, protocol=_protocol(int(version)))
     samples = open_samples(work / SAMPLES_FILE, name=f"{name}'s stored samples", spool=work).values
     excluded = None if entry.exclude_digest is None else np.load(work / EXCLUDED_FILE, mmap_mode="r")
     if entry.state == "waiting":

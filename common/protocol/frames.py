@@ -6,7 +6,7 @@ from enum import IntEnum
 from functools import lru_cache
 from typing import NamedTuple
 
-from common.coding.catalogue import families
+from common.coding.catalogue import families, family_id
 from common.coding.ldpc import Code
 from common.kernels import bits
 from common.kernels.bits import Words
@@ -81,9 +81,7 @@ class Ask(NamedTuple):
 
     @classmethod
     def syndrome(cls, level: int, code: Code) -> "Ask":
-        # By name: two threads that both load the catalogue first each get objects of their own.
-        family = [each.name for each in families()].index(code.family.name)
-        return cls(Want.SYNDROME, level, family | code.copies << 8 | code.z // bits.WORD << 16)
+        return cls(Want.SYNDROME, level, family_id(code.family) | code.copies << 8 | code.z // bits.WORD << 16)
 
 
 _AMOUNT_BYTES = {
@@ -99,6 +97,8 @@ _AMOUNT_BYTES = {
 @lru_cache(maxsize=64)
 def named_code(name: int, samples: int) -> Code:
     family, copies, words = name.to_bytes(3, "little")
+    if family != NAME_MARK and family >= len(families()):
+        raise ProtocolError(f"no such code: no family has id {family}")
     try:
         if family == NAME_MARK:
             return named_paper_code(name, samples)

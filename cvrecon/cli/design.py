@@ -29,8 +29,9 @@ def design(
     recalibrate: Annotated[bool, Option("--recalibrate", help="Keep the matrices in OUT, and measure anew.")] = False,
 ) -> None:
     """Anneal a base matrix for the least decoding work, add extension rows, and measure it on the decoder."""
+    from common.coding.catalogue import FOLDER
     from common.coding.protograph import Protograph
-    from cvrecon.lab.design import calibration, recipe
+    from cvrecon.lab.design import calibration, numbering, recipe
     from cvrecon.lab.design.channels import Channel
 
     if span == (0, 0):
@@ -41,6 +42,8 @@ def design(
         raise InputError("--serves must hold --iterations, and start at 1 or more", "bad_recipe")
     if not out.parent.is_dir() or out.is_dir():
         raise InputError(f"{out}: not a file in a folder that exists", "unwritable_output")
+    if out.exists() and out.resolve().parent == FOLDER.resolve() and not recalibrate:
+        raise InputError(f"{out}: stored batches may name this family; give the new one another name", "family_exists")
     wanted = recipe.Recipe(
         Channel(channel), rate, iterations, core, punctured, information, period, doublings, max_entry, edge_cost,
         steps, seed,
@@ -54,9 +57,9 @@ def design(
         flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in asdict(wanted).items())
         command = f"cvrecon lab design {out.name} {flags} --span {span[0]} {span[1]} --serves {serves[0]} {serves[1]}"
         family = replace(recipe.design(out.stem, wanted), notes={"command": command})
-    family = calibration.calibrated(family, wanted.channel, rate, iterations, span, serves)
+    family = numbering.numbered(calibration.calibrated(family, wanted.channel, rate, iterations, span, serves), FOLDER)
     try:
         out.write_text(family.to_text(), encoding="utf-8", newline="\n")
     except OSError as error:
         raise InputError(f"{out}: cannot be written: {error.strerror}", "unwritable_output") from None
-    typer.echo(f"Wrote {out}")
+    typer.echo(f"Wrote {out}, with id {family.notes['id']}")

@@ -1,11 +1,12 @@
 """The design tool: density evolution against known thresholds and the decoder, and the shipped commands."""
 
 import shlex
+import shutil
 
 import numpy as np
 import pytest
 
-from common.coding.catalogue import FOLDER, code_at_rate, families
+from common.coding.catalogue import FOLDER, code_at_rate, families, family_id
 from common.coding.protograph import Protograph
 from cvrecon.cli.main import main
 from cvrecon.lab.design.calibration import ensemble_at, iterations_to_decode
@@ -50,7 +51,16 @@ def test_a_shipped_command_gives_the_shipped_matrices(tmp_path, monkeypatch):
     assert run(*shlex.split(shipped.notes["command"])[3:]) == 0
     made = Protograph.from_text(shipped.name, (tmp_path / "level_950_short.txt").read_text())
     assert made.notes.keys() == shipped.notes.keys()
+    assert family_id(made) == len(families())
     assert made.to_text().partition("punctured:")[2] == shipped.to_text().partition("punctured:")[2]
+
+
+def test_a_family_in_the_catalogue_is_not_overwritten(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("common.coding.catalogue.FOLDER", shutil.copytree(FOLDER, tmp_path / "families"))
+    out = tmp_path / "families" / "level_996.txt"
+    assert run(out, "--rate", 0.9, "--steps", 1) == 2
+    assert "stored batches may name this family" in capsys.readouterr().err
+    assert out.read_bytes() == (FOLDER / out.name).read_bytes()
 
 
 def test_every_calibrated_family_is_small_and_names_its_command():

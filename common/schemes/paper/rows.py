@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 from importlib.resources import files
 
+from common.coding.catalogue import RESERVED_ID
 from common.coding.irregular import irregular_code
 from common.coding.ldpc import Code
 from common.schemes.paper.intervals import IntervalQuantizer
 
 FRAME_SAMPLES = 200_000
 DISCLOSED_LEVELS = 2  # the next two have LDPC codes, and a fifth has only BCH
-NAME_MARK = 0xFF  # in a code's name, where other codes have the index of their family
+NAME_MARK = RESERVED_ID  # in a code's name, where other codes have the id of their family
 
 
 @dataclass(frozen=True, eq=False)
