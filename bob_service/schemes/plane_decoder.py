@@ -15,6 +15,7 @@ from common.kernels.bits import WORD, Words
 from common.protocol.frames import MAX_AMOUNT, MAX_SUMS, Ask, Want
 from common.protocol.published import PublishedLevel
 from common.schemes.profiles import Effort
+from common.signal.binary_entropy import binary_entropy
 
 _MANY_ERRORS = 600  # past this, BCH decoding is slow and LDPC leaks less
 _FEW_ERRORS = 1e-3  # the same, as a share of a short plane
@@ -62,16 +63,12 @@ def first_asks(level: int, length: int, quality: Quality, effort: Effort, sums_h
     is_few = errors <= _MANY_ERRORS and errors < _FEW_ERRORS * length
     capacity = quality.capacity
     if sums_held > quality.errors + 3:  # the errors are more than the LLRs admit
-        capacity = min(capacity, 1 - _binary_entropy(min(1.5 * sums_held / length, 0.5)))
+        capacity = min(capacity, 1 - binary_entropy(min(1.5 * sums_held / length, 0.5)))
     if not is_few and (code := choose_code(capacity, length, effort.iterations, effort.channel)):
         return [Ask.syndrome(level, code), Ask(Want.CORE_SUMS, level, 3 if length < 1 << 18 else 8)]
     if sums <= MAX_SUMS and sums * bch.field_bits(length) < length:
         return [Ask(Want.PLANE_SUMS, level, sums - sums_held)]
     return [Ask(Want.PLANE, level)]
-
-
-def _binary_entropy(p: float) -> float:
-    return -p * math.log2(p) - (1 - p) * math.log2(1 - p)
 
 
 class LdpcPlane:

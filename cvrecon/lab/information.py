@@ -14,6 +14,7 @@ from scipy.special import entr, ndtr
 from common.kernels.arrays import Doubles
 from common.model.errors import InputError
 from common.schemes.paper.intervals import IntervalQuantizer, interval_labels
+from common.signal.binary_entropy import binary_entropy
 
 MIN_SNR, MAX_SNR = 1e-3, 1e4
 
@@ -31,10 +32,6 @@ def capacity(snr: float) -> float:
 def entropy_of(probabilities: Doubles) -> float:
     """-sum p log2(p), over an array of any shape."""
     return float(entr(probabilities).sum() / math.log(2))
-
-
-def binary_entropy(probability: float) -> float:
-    return entropy_of(np.array([probability, 1 - probability]))
 
 
 def mean_grid(snr: float, fineness: int) -> tuple[Doubles, Doubles, float]:

@@ -10,7 +10,8 @@ from scipy.special import ndtri
 
 from common.kernels.arrays import Doubles
 from common.schemes.paper.intervals import IntervalQuantizer, check_intervals, interval_labels, level_count
-from cvrecon.lab.information import binary_entropy, check_snr, entropy_of, joint_distribution, mean_grid
+from common.signal.binary_entropy import binary_entropy
+from cvrecon.lab.information import check_snr, entropy_of, joint_distribution, mean_grid
 
 # From the joint distribution to a figure in bits, and its derivative by each entry.
 Objective = Callable[[Doubles], tuple[float, Doubles]]

@@ -14,11 +14,12 @@ from common.kernels.bits import WORD, pack, unpack
 from common.schemes.paper.intervals import interval_labels
 from common.schemes.paper.iterative import Patience, Stage
 from common.schemes.paper.rows import FRAME_SAMPLES
+from common.signal.binary_entropy import binary_entropy
 from cvrecon.lab.blocks import NO_WORDS, Bits, Block, draw_block, syndrome_of
 from cvrecon.lab.cascade import cascade
 from cvrecon.lab.degrees import design_ensemble
 from cvrecon.lab.density import symmetric_channel
-from cvrecon.lab.information import Analysis, analyse, binary_entropy
+from cvrecon.lab.information import Analysis, analyse
 from cvrecon.lab.progress import Progress, quiet
 from cvrecon.lab.quantizers import best_sec_quantizer
 

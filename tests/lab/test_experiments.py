@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 from common.schemes.paper.rows import paper_rows
+from common.signal.binary_entropy import binary_entropy
 from cvrecon.lab import exit_charts
 from cvrecon.lab.bicm import simulate_bicm
 from cvrecon.lab.blocks import measured_information
 from cvrecon.lab.cascade import cascade
 from cvrecon.lab.figures import bicm_chart
-from cvrecon.lab.information import analyse, binary_entropy
+from cvrecon.lab.information import analyse
 from cvrecon.lab.quantizers import best_quantizer, best_sec_quantizer
 from cvrecon.lab.sec import correct_by_syndrome, simulate_sec
 
