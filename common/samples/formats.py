@@ -6,9 +6,8 @@ from typing import IO
 from common.samples.messages import empty, unreadable
 from common.samples.spool import file_size
 from common.samples.text.cells import is_number
-from common.samples.text.source import decode_head
+from common.samples.text.source import HEAD_BYTES, decode_head
 
-_HEAD_BYTES = 1 << 16
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = {
     b"\x93NUMPY": "npy",
@@ -31,7 +30,7 @@ _REFUSED = {
 def recognise(file: IO[bytes], has_dtype: bool) -> str:
     """A file that describes itself is read as it says, since one `--dtype` serves the files of both sites."""
     file.seek(0)
-    head = file.read(_HEAD_BYTES)
+    head = file.read(HEAD_BYTES)
     if not head:
         raise empty()
     for signature, format in _SIGNATURES.items():

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.model.errors import InputError
+from common.model.text import decode_text
 from common.samples.archives import open_member
 from common.samples.arrays import split_parts
 from common.samples.limits import check_array_count, check_expansion
@@ -156,7 +157,7 @@ def _check_meta_size(size: int) -> None:
 
 def _parse(member: _Member) -> _Metadata:
     _check_meta_size(member.size)
-    document = json.loads(member.load().tobytes())
+    document = json.loads(decode_text(member.load().tobytes()))
     fields = document.get("global") if isinstance(document, dict) else None
     if not isinstance(fields, dict) or "core:datatype" not in fields:
         raise unreadable("is JSON, but not SigMF metadata: it has no global core:datatype")

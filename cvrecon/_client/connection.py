@@ -3,14 +3,13 @@
 import os
 import ssl
 import time
-from pathlib import Path
 from typing import Any, Self
 
 import httpx
 
 from common.model.errors import InputError, ServiceError
-from common.model.text import decode_text
 from common.node.site.settings import load_settings, node_url
+from common.node.site.tokens import read_token_file
 
 FilePath = str | os.PathLike[str]
 
@@ -58,7 +57,7 @@ class Connection:
     ) -> Self:
         """A client for the node that a site's `config.toml` describes."""
         settings = load_settings(path)
-        token = _read_token(settings.operator_token_file)
+        token = read_token_file(settings.operator_token_file)
         return cls(settings.url, token, settings.ca_file, timeout=timeout, retry_seconds=retry_seconds)
 
     def __repr__(self) -> str:
@@ -121,12 +120,3 @@ def _trusting(ca: FilePath | ssl.SSLContext | None) -> ssl.SSLContext:
         raise InputError(f"{ca}: is not a certificate in PEM form", "unreadable_file") from None
     except OSError as error:
         raise InputError(f"{ca}: cannot be read: {error.strerror}", "unreadable_file") from None
-
-
-def _read_token(path: Path) -> str:
-    try:
-        return decode_text(path.read_bytes())
-    except UnicodeDecodeError:
-        raise InputError(f"{path}: is not a text file", "unreadable_file") from None
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}", "unreadable_file") from None

@@ -138,3 +138,16 @@ def test_a_path_from_the_environment_is_relative_to_the_file(config, monkeypatch
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(InputError, match=r"config\.toml: No such file.*cvrecon init"):
         load_settings(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["é", "Größe", "Ключи", "鍵"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_path_keeps_its_letters(config, name, encoding):
+    config.write_text(f"role = 'alice'\nurl = 'https://a'\nstate_dir = '{name}'\n", encoding)
+    assert load_settings(config).state_dir == config.parent / name
+
+
+def test_a_path_is_never_guessed_from_a_code_page(config):
+    config.write_text("role = 'alice'\nurl = 'https://a'\nstate_dir = 'Ключи'\n", "cp1251")
+    with pytest.raises(InputError, match="save it as UTF-8"):
+        load_settings(config)

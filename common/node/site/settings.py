@@ -165,10 +165,10 @@ class _ConfigFileSource(PydanticBaseSettingsSource):
     def __call__(self) -> dict[str, Any]:
         file = _config_file.get()
         try:
-            return tomllib.loads(decode_text(file.read_bytes())) if file else {}
+            return tomllib.loads(decode_text(file.read_bytes(), unicode_only=True)) if file else {}
         except OSError as error:
             raise InputError(f"{file}: {error.strerror}; `cvrecon init` writes this file", "invalid_settings") from None
-        except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
+        except (UnicodeError, tomllib.TOMLDecodeError) as error:
             raise InputError(f"{file} is not valid TOML: {error}", "invalid_settings") from None
 
 

@@ -10,13 +10,22 @@ from common.model.text import decode_text
 MIN_TOKEN_LENGTH = 16
 
 
-def read_token(path: Path) -> str:
+def read_token_file(path: Path) -> str:
+    """What the file holds, unchecked: a client leaves it to the node to judge a token."""
     try:
-        token = decode_text(path.read_bytes()).strip()
+        return decode_text(path.read_bytes(), unicode_only=True).strip()
     except OSError as error:
-        raise InputError(f"{path}: {error.strerror}", "invalid_settings") from None
-    except UnicodeDecodeError:
-        token = ""
+        raise InputError(f"{path}: cannot be read: {error.strerror}", "unreadable_file") from None
+    except UnicodeError:
+        raise InputError(f"{path}: is not a text file", "unreadable_file") from None
+
+
+def read_token(path: Path) -> str:
+    """A token that is good enough for a node."""
+    try:
+        token = read_token_file(path)
+    except InputError as error:
+        raise InputError(error.message, "invalid_settings") from None
     if len(token) < MIN_TOKEN_LENGTH or not all("!" <= character <= "~" for character in token):
         raise InputError(
             f"{path}: a token is one word of at least {MIN_TOKEN_LENGTH} ASCII characters", "invalid_settings"

@@ -7,19 +7,16 @@ from collections.abc import Iterator
 from typing import IO
 
 from common.model.errors import InputError
+from common.model.text import CODE_PAGES, find_encoding
 
+HEAD_BYTES = 1 << 16  # by which the format and the encoding are recognised
 BLOCK_BYTES = 1 << 19
 MAX_LINE = 1 << 20  # characters in a line of a table; a row vector may be of any length
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
-_RESPELLED = {"\ufeff": "", "\x1a": "", "\u2212": "-", **dict.fromkeys("\x85\u2028\u2029\f\v", "\n")}
+# UTF-8's mark shows as letters once another program has added text in a code page.
+_IGNORED = "\ufeff", "\x1a", *map(codecs.BOM_UTF8.decode, CODE_PAGES)
+_RESPELLED = {**dict.fromkeys(_IGNORED, ""), "\u2212": "-", **dict.fromkeys("\x85\u2028\u2029\f\v", "\n")}
 # A spreadsheet's errors, such as #N/A and #DIV/0!, stand for values.
 _HASH = r"#(?!N/A\b|NV\b|[A-Z][A-Z/0]{1,11}[!?])"
 _COMMENT = re.compile(rf'"?(?:{_HASH}|%|//|!)')
@@ -28,15 +25,18 @@ _END_COMMENT = re.compile(rf'[ \t](?:{_HASH}|% |// )[^"]{{0,1000}}$')
 
 def decode_head(head: bytes) -> str | None:
     """The text that a file starts with, or None if it is binary."""
-    text = head.decode(_encoding(head), "replace")
-    return None if _CONTROL.search(text) else text
+    text = _decoder(head).decode(head).removeprefix("\ufeff")
+    # The codes of an ADC can be good UTF-16, but they do not spell ASCII.
+    is_binary = _CONTROL.search(text) or len(text.encode("ascii", "ignore")) < len(text) / 10
+    return None if is_binary else text
 
 
 def text_blocks(file: IO[bytes]) -> Iterator[str]:
     """The file from its start, with every kind of line end as a line feed."""
     file.seek(0)
+    decoder = io.IncrementalNewlineDecoder(_decoder(file.read(HEAD_BYTES)), translate=True)
+    file.seek(0)
     block = file.read(BLOCK_BYTES)
-    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(_encoding(block))("replace"), translate=True)
     while block:
         following = file.read(BLOCK_BYTES)
         text = decoder.decode(block, final=not following)
@@ -76,16 +76,12 @@ def _without_comment(line: str) -> str:
     return "" if is_comment(line) else _END_COMMENT.sub("", line)
 
 
-def _encoding(head: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    # With no mark, UTF-16 shows in the zero half of each digit.
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+def _decoder(head: bytes) -> codecs.IncrementalDecoder:
+    """What does not fit further on becomes U+FFFD, which is part of no number."""
+    return codecs.getincrementaldecoder(find_encoding(_whole_characters(head)))("replace")
+
+
+def _whole_characters(head: bytes) -> bytes:
+    """A full head may end inside a character. Two ASCII bytes before a multiple of 4 end one in every encoding."""
+    ends = (end for end in range(len(head) // 4 * 4, 0, -4) if head[end - 2 : end].isascii())
+    return head if len(head) < HEAD_BYTES else head[: next(ends, None)]
