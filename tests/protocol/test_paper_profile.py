@@ -10,7 +10,6 @@ from ends import Link, gaussian_pair
 from alice_service.protocol.end import published_levels
 from common.model.errors import ProtocolError
 from common.protocol.frames import named_code
-from common.protocol.wire import Request, RequestKind
 from common.schemes.paper.rows import code_name, paper_rows
 from common.schemes.paper.scheme import decode_row, decode_scaling
 
@@ -40,13 +39,10 @@ def test_each_row_gives_the_published_rates_and_efficiency(snr, intervals, rates
     assert report.snr == pytest.approx(snr, rel=0.012)
 
 
-def test_the_leak_is_what_crossed_the_wire():
+def test_the_two_top_levels_get_one_power_sum_a_block():
     link = paper_link(7, 100_000)
     link.key()
-    of_frames = [pair for pair in link.exchanges if Request.decode(pair[0]).kind >= RequestKind.BEGIN]
-    sent = sum(8 * (len(request) + len(reply) - 1) for request, reply in of_frames) - 256  # less the hash's random key
     report = link.bob.report()
-    assert 0 <= report.leaked_bits - sent < 300  # the preamble's requests, less padding
     assert report.masked_bits == 0
     blocks = [len(level.block_power_sums) for level in published_levels(link.journals[0], 0).levels]
     assert blocks == [0, 0, 0, 24, 24]

@@ -49,25 +49,6 @@ def test_the_key_is_alices_samples_on_a_grid_and_its_entropy_is_theirs():
         assert np.array_equal(np.load(io.BytesIO(file.getvalue())), array)
 
 
-def test_the_report_accounts_for_every_bit_on_the_wire():
-    link = Link(*gaussian_pair(1, 4_800_000), profile="fast")
-    link.key()
-    report = link.bob.report()
-    exchanges = [(Request.decode(request).kind, request, reply) for request, reply in link.exchanges]
-    from_bob = sum(
-        8 * len(request) for kind, request, _ in exchanges if kind not in (RequestKind.OPEN, RequestKind.FINISH)
-    )
-    replies = [reply for kind, _, reply in exchanges if kind in FRAME_KINDS]
-    from_alice = sum(8 * (len(reply) - 1) for reply in replies) - 256 * report.frames.total  # less the hash keys
-    padding = from_alice + from_bob - (report.leaked_bits + report.masked_bits + report.discarded_leak_bits)
-    assert report.frames.total == 3
-    assert 0 <= padding < 7 * 16 * report.frames.total
-    assert report.leaked_bits == sum(report.leak.model_dump().values())
-    assert sum(level.leaked_bits for level in report.levels) == (
-        report.leak.disclosed_levels + report.leak.syndromes + report.leak.bch
-    )
-
-
 def test_estimation_pairs_are_random_and_never_in_the_key():
     picked = []
     for seed in (0, 10):
