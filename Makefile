@@ -3,14 +3,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# A file's tests stay together and in order, so that they share the nodes that its fixtures start.
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --dist loadfile
 
-.PHONY: demo test lint install install-dev lock clean
+.PHONY: demo quick test lint install install-dev lock clean
 
 demo: install
 	$(BIN)/cvrecon demo
 
+quick: install-dev
+	$(PYTEST) -m "not long and not slow" $(PYTEST_ARGS)
+
 test: install-dev
-	$(BIN)/python -m pytest $(PYTEST_ARGS)
+	$(PYTEST) $(PYTEST_ARGS)
 
 lint: install-dev
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""Fixtures for every test: the real command, and the recorded data."""
+"""For every test: how it is selected and run, the real command, and the recorded data."""
 
 import os
 import signal
@@ -8,14 +8,32 @@ from pathlib import Path
 
 import pytest
 
+from common.kernels.cores import usable_cores
+
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # A shell starts background jobs with SIGINT ignored, and children would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 CHECKOUT = Path(__file__).resolve().parent.parent
-RECORDED_DATA = CHECKOUT.parent / "shared" / "data"
+RECORDED_DATA = Path(os.environ.get("CVRECON_TEST_RECORDED_DATA") or CHECKOUT.parent / "shared" / "data").absolute()
 # Generous, because the first run compiles.
 COMMAND_SECONDS = 900
+PROCESS_FIXTURES = {"checkout_environment", "nodes", "own_pair", "pair", "sites"}
+MOST_WORKERS = 8  # each starts nodes of its own
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """Workers would disturb each other on the one pair that the environment names."""
+    return 0 if "CVRECON_TEST_ALICE_URL" in os.environ else min(usable_cores(), MOST_WORKERS)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Starting a process takes seconds, so a test that does is long unless it says otherwise."""
+    for item in items:
+        if PROCESS_FIXTURES.intersection(item.fixturenames) and not item.get_closest_marker("quick"):
+            item.add_marker(pytest.mark.long)
 
 
 @pytest.fixture(scope="session")
@@ -51,7 +69,7 @@ def recorded_pair():
     def paths(band):
         pair = [RECORDED_DATA / f"seismic_{band}_{side}.npy" for side in ("alice", "bob")]
         if not all(path.exists() for path in pair):
-            pytest.skip(f"the recorded pairs are not in {RECORDED_DATA}")
+            pytest.skip(f"the recorded pairs are not in {RECORDED_DATA}; docs/testing.md says how to make them")
         return pair
 
     return paths

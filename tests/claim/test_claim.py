@@ -13,12 +13,14 @@ DEVICES = Devices(va=6, eta=0.8, electronic_noise=0.02)
 QUIET, BROKEN = Channel.with_excess_noise(0.8, 0.01), Channel.with_excess_noise(0.8, 0.5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(len(KINDS)), ids=list(KINDS))
 def test_each_kind_alone_or_mixed_stays_within_its_bound(seed):
     link = draw(seed, samples=SAMPLES)
     assert not judge(link).violations, link
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(5))
 def test_an_honest_link_is_not_refused(seed):
     link = draw_honest(seed)
@@ -38,6 +40,7 @@ def judged_with_her_noise_trusted(channel):
     return judge(link, calibration=link.options["calibration"] | {"electronic_noise": noise})
 
 
+@pytest.mark.long
 def test_a_calibration_that_lies_grossly_breaks_both_checks():
     verdict = judged_with_her_noise_trusted(BROKEN)
     assert verdict.truth.bound == 0

@@ -45,6 +45,7 @@ def test_moduli_are_primitive(bits):
     assert polynomial.is_primitive()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("length", [1, 7, 63, 255, 1000, 8193, 200_001, 2**20, 2**24])
 def test_power_sums_match_galois(length):
     rng = np.random.default_rng(length)

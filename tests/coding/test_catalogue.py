@@ -103,6 +103,7 @@ def test_lifts_never_change(name, length, copies, z, digest):
     assert hashlib.sha256(numbers.tobytes()).hexdigest()[:16] == digest
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("channel", "capacity", "length", "budget", "gap"),
     [

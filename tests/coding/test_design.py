@@ -23,6 +23,7 @@ def run(*words):
 
 
 # The textbook sum-product thresholds of regular codes, as the deviation of the noise on +1 and -1.
+@pytest.mark.long
 @pytest.mark.parametrize(("bit_degree", "check_degree", "deviation"), [(3, 6, 0.881), (4, 8, 0.838), (3, 4, 1.267)])
 def test_thresholds_of_regular_codes(bit_degree, check_degree, deviation):
     base, ones = np.ones((bit_degree, check_degree), np.uint8), np.ones(check_degree, np.int64)
@@ -30,6 +31,7 @@ def test_thresholds_of_regular_codes(bit_degree, check_degree, deviation):
     assert 2 / Channel.GAUSSIAN.distance(capacity) == pytest.approx(deviation, abs=0.0015)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "rate"), [("level_355_balanced", 0.35), ("level_955_balanced", 0.955)])
 def test_evolution_predicts_the_decoder(name, rate):
     ensemble = ensemble_at(BY_NAME[name], rate)
@@ -45,6 +47,7 @@ def test_samples_have_the_capacity_asked_for(channel):
     assert np.tanh(llr / 2).mean() == pytest.approx((np.tanh(llr / 2) ** 2).mean(), abs=0.002)  # true of real LLRs
 
 
+@pytest.mark.long
 def test_a_shipped_command_gives_the_shipped_matrices(tmp_path, monkeypatch):
     shipped = BY_NAME["level_950_short"]
     monkeypatch.chdir(tmp_path)

@@ -101,6 +101,7 @@ def test_beliefs_follow_the_float_decoder(code, snr):
         assert np.abs(found - extrinsic)[small].mean() < 0.06
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("quick_degree", [EXACT, 6])
 @pytest.mark.parametrize(("code", "snr"), [(CODES[0], 0.72), (CODES[2], 3.1)])
 def test_decodes_about_as_soon_as_the_float_decoder(code, snr, quick_degree):

@@ -11,7 +11,8 @@ import shlex
 import subprocess
 import sys
 
-from tests.services.harness import ROOT, free_ports
+from tests.services.harness import ROOT
+from tests.services.ports import free_ports
 
 HOSTS = ("alice", "bob", "scheduler")
 PORTS = ("8701", "8702", "8711", "8712", "8786")

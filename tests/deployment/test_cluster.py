@@ -11,7 +11,8 @@ import pytest
 import cvrecon
 from bob_service.node.cluster import tasks
 from bob_service.node.cluster.access import scheduler_address, security_for, write_credential
-from tests.services.harness import ROOT, LocalPair, free_ports, gaussian_pair, until
+from tests.services.harness import ROOT, LocalPair, gaussian_pair, until
+from tests.services.ports import free_ports
 
 FRAME = 1 << 21
 
@@ -60,6 +61,7 @@ def site(tmp_path_factory):
                 cluster.stop(name)
 
 
+@pytest.mark.long
 def test_the_workers_decode_as_well_as_threads(site):
     pair, cluster = site
     samples = gaussian_pair(1, FRAME)
@@ -70,6 +72,7 @@ def test_the_workers_decode_as_well_as_threads(site):
         until(lambda: not any(client.has_what().values()))  # no key material stays behind
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("victim", ["worker", "scheduler"])
 def test_a_kill_in_mid_frame_loses_nothing(site, victim):
     pair, cluster = site
@@ -90,6 +93,7 @@ def test_a_kill_in_mid_frame_loses_nothing(site, victim):
     assert report["efficiency"] > 0.95
 
 
+@pytest.mark.long
 def test_another_clusters_credential_is_refused(site, tmp_path):
     write_credential(tmp_path / "other.pem")
     with pytest.raises(OSError) as refusal:
@@ -97,6 +101,7 @@ def test_another_clusters_credential_is_refused(site, tmp_path):
     assert "certificate" in f"{refusal.value} {refusal.value.__cause__}".lower()
 
 
+@pytest.mark.long
 def test_sigterm_ends_a_worker_and_the_scheduler_cleanly(site):
     cluster = site[1]
     assert [cluster.stop(name, signal.SIGTERM) for name in ("worker-1", "scheduler", "worker-2")] == [0, 0, 0]

@@ -40,6 +40,7 @@ def test_level_channels_have_the_optimal_rates():
         assert primed == pytest.approx(information(level_channel(quantizer, 3, 3, given=given)), abs=1e-5)
 
 
+@pytest.mark.long
 def test_a_designed_code_decodes_where_its_true_channel_predicts():
     quantizer = best_quantizer(16, 3)
     ensemble = design_ensemble(level_channel(quantizer, 3, 2), 0.23, max_degree=12)

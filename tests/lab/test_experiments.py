@@ -21,6 +21,7 @@ def noisy_pair(length, errors, seed=5):
     return alice, alice ^ (rng.permutation(length) < errors), rng
 
 
+@pytest.mark.long
 def test_bicm_decodes_with_gray_labels_and_not_with_binary_ones():
     gray = simulate_bicm(3, 16, "gray", 0.16, blocks=2)
     assert (gray.decoded, gray.rate) == (2, pytest.approx(0.16))
@@ -29,6 +30,7 @@ def test_bicm_decodes_with_gray_labels_and_not_with_binary_ones():
     assert simulate_bicm(2, 16, "binary", 0.16, blocks=1).decoded == 0
 
 
+@pytest.mark.long
 def test_the_bicm_chart_starts_at_the_lower_bound_and_its_trajectory_stays_on_the_curve():
     lines = {line.get_label(): line.get_xydata() for line in bicm_chart(np.random.default_rng(6)).axes[0].lines}
     curve, steps = lines["demapper, gray labels"], lines["measured, gray labels"]
@@ -50,6 +52,7 @@ def test_cascade_corrects_one_error_at_any_length(length):
     assert (cascade(alice, bob, 0.0, rng).corrected == alice).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("errors", "believed"), [(0, 0.0), (7, 1e-4), (1500, 0.02)])
 def test_one_way_codes_grow_until_they_correct(errors, believed):
     alice, bob, _ = noisy_pair(50_000, errors)
@@ -59,6 +62,7 @@ def test_one_way_codes_grow_until_they_correct(errors, believed):
     assert least < leak < 1.3 * least + 100
 
 
+@pytest.mark.long
 def test_practical_sec_works_and_stays_under_its_bound():
     results = simulate_sec(1, 4, blocks=1, samples=40_000)
     assert [result.corrected for result in results.values()] == [1, 1, 1]

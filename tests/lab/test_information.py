@@ -53,6 +53,7 @@ def test_fine_quantizers_approach_capacity():
     assert 0 < capacity(3) - analyse(best_quantizer(128, 3), 3).mutual_information < 0.001
 
 
+@pytest.mark.long
 def test_a_quantizer_made_for_sec_reaches_the_quoted_bound():
     assert analyse(best_quantizer(32, 3), 3).sec_efficiency == pytest.approx(0.85, abs=0.005)
     assert analyse(best_sec_quantizer(32, 3), 3).sec_efficiency > 0.87

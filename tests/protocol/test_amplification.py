@@ -142,6 +142,7 @@ def test_clipping_gives_no_secret(site):
     assert "no_secret_clipped" in warnings_of(report)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("impairment", ["none", "receiver spikes", "transmitter spikes", "lost lock", "adc"])
 def test_the_channel_comes_from_plain_moments_over_the_frames(impairment):
     received, sent = optical_pair()

@@ -49,6 +49,7 @@ def test_a_constellation_at_alice_is_named(snr):
     assert "swap the roles" in said(Link(QPSK, QPSK + NOISE / np.sqrt(snr)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("snr", [0.001, 0.3, 5])
 @pytest.mark.parametrize("dead", [{"Alice"}, {"Bob"}, {"Alice", "Bob"}])
 def test_a_dead_quadrature_is_named(dead, snr):

@@ -54,6 +54,7 @@ def rank_of_the_key(signs, messages, score):
     return np.mean([(other > true).mean() + (other == true).mean() / 2 for other in others])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("adc_bits", [4, 6, 8, 14])
 def test_scoring_all_candidates_against_the_grid_finds_nothing(adc_bits):
     step = 8 / 2**adc_bits

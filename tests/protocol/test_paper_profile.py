@@ -18,6 +18,7 @@ def paper_link(snr, samples):
     return Link(*gaussian_pair(snr, samples), profile="paper")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("snr", "intervals", "rates", "efficiency"),
     [

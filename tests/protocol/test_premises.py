@@ -86,6 +86,7 @@ MODULATIONS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "direction"),
     [*((name, "reverse") for name in MODULATIONS), *((name, "direct") for name in list(MODULATIONS)[5::2])],
@@ -137,6 +138,7 @@ RECORDINGS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("direction", ["reverse", "direct"])
 @pytest.mark.parametrize("name", RECORDINGS)
 def test_a_recording_that_hides_noise_gives_no_secret(name, direction):
@@ -144,6 +146,7 @@ def test_a_recording_that_hides_noise_gives_no_secret(name, direction):
     assert outcome(link_of(record(received_for(gaussian())), gaussian(), direction=direction))[1] == {cause}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("by", ["receiver", "transmitter", "residual", "spikes"])
 def test_excluding_outliers_gives_no_secret(by):
     sent, received = gaussian(), received_for(gaussian())
@@ -153,6 +156,7 @@ def test_excluding_outliers_gives_no_secret(by):
     assert outcome(link_of(received, sent, excluded))[1] == {"trimmed"}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("size", [24, 128, 500])
 @pytest.mark.parametrize("by", ["receiver", "residual"])
 def test_dropping_loud_blocks_hides_no_noise(by, size):
@@ -179,6 +183,7 @@ def test_tolerated_clipping_is_charged():
     assert clipped.channel.worst_excess_noise > whole.channel.worst_excess_noise + 2 * 1.7e-4 * received.var()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("detection", ["homodyne", "heterodyne"])
 @pytest.mark.parametrize(
     "kind",
@@ -206,6 +211,7 @@ def test_an_honest_link_keeps_its_secret(kind, detection):
     assert 0 < report.secret_terms["eavesdropper"] / report.reconciled_samples - true_bits(detection) < 0.2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("excess_noise", [0.01, 2])
 def test_darkness_neither_hides_an_attack_nor_costs_more_than_its_share(excess_noise):
     sent, lit = gaussian(4 * COUNT), np.arange(4 * COUNT) < 1.5 * COUNT
@@ -216,6 +222,7 @@ def test_darkness_neither_hides_an_attack_nor_costs_more_than_its_share(excess_n
     assert (report.secret_bits > 0) == (excess_noise < 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("bound", ["calibration", "own"])
 def test_a_failed_frame_stays_in_the_moments_and_is_charged(bound):
     sent, early = gaussian(2 * COUNT), np.arange(2 * COUNT) < COUNT // 2

@@ -132,6 +132,7 @@ def test_a_frame_that_is_far_noisier_than_its_pairs_stops_at_the_cap():
     assert 160_000 < report.discarded_leak_bits < link.alice.accounts[0].entropy_bits + 1000
 
 
+@pytest.mark.long
 def test_frames_can_be_decoded_in_another_process():
     here, there = Link(*gaussian_pair(3, 50_000)), Link(*gaussian_pair(3, 50_000))
     there.run(ProcessPoolExecutor(1, multiprocessing.get_context("spawn")))

@@ -109,6 +109,7 @@ def test_a_secret_pays_for_a_short_burst_of_correlation(profile):
     assert link.bob.report().secret_terms["correlation_in_time"] == pytest.approx(-5000 * np.log2(0.36), rel=0.2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("snr", [0.3, 5])
 @pytest.mark.parametrize(("excluded", "value"), [(PILOTS, 3), (STRETCH, 0)])
 def test_the_values_of_excluded_samples_cost_nothing(snr, excluded, value):

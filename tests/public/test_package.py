@@ -37,6 +37,7 @@ def test_every_error_has_one_base():
         assert issubclass(error, cvrecon.CvreconError)
 
 
+@pytest.mark.quick
 def test_help_loads_nothing_heavy(checkout_environment):
     code = "import sys, cvrecon.cli.main as cli\ntry: cli.main(['--help'])\nfinally: print(*sys.modules)"
     loaded = set(python(code, checkout_environment).stdout.split())

@@ -29,6 +29,7 @@ def reconcile(cvrecon_cli, tmp_path):
     return run
 
 
+@pytest.mark.quick
 def test_it_writes_equal_private_keys_and_prints_only_the_report(reconcile, tmp_path):
     finished = reconcile("--json", "--snr-db", "4.8", env={"PYTHONPROFILEIMPORTTIME": "1"})
     out = tmp_path / "out"

@@ -194,6 +194,7 @@ def test_an_unfinished_hdf5_array_is_refused(tmp_path):
         read_samples(tmp_path / "x.h5")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("write", [write for _, write in WRITERS])
 def test_memory_does_not_grow_with_the_array(upload, monkeypatch, write):
     monkeypatch.setattr(spool, "MEMORY_BYTES", 1 << 16)

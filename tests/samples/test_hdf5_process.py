@@ -19,6 +19,7 @@ def path(tmp_path):
     return tmp_path / "upload"
 
 
+@pytest.mark.long
 def test_samples_and_errors_come_back(path):
     for variable, per_entry in ("plain", 1), ("symbols", 2):
         samples = open_samples(path, variable=variable, spool=path.parent)
@@ -29,6 +30,7 @@ def test_samples_and_errors_come_back(path):
     assert list(path.parent.iterdir()) == [path]
 
 
+@pytest.mark.long
 def test_the_caller_never_loads_the_library(path):
     script = "import sys, cvrecon; cvrecon.read_samples(sys.argv[1], variable='plain'); print('h5py' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", script, path], text=True) == "False\n"

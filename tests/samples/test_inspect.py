@@ -24,6 +24,7 @@ def test_statistics_agree_with_numpy(scale, offset):
     assert summarize(as_samples(drifting, "x")).clipping == 0
 
 
+@pytest.mark.long
 def test_the_command(tmp_path):
     path = tmp_path / "[bold]x.csv"
     path.write_text("t;v\n0;1,5\n1;-0,5\n")

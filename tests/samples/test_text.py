@@ -182,6 +182,7 @@ def test_any_style_gives_the_values(read, table, line_end, encoding, block_bytes
         assert read(line_end.join(lines).encode(encoding)) == values
 
 
+@pytest.mark.long
 @seeded
 @given(saved_tables(), st.sampled_from([0, 1, 200, 399]), st.sampled_from(["1.2.3", "n/a", "#VALUE!", "1e", "0.5V"]))
 def test_a_damaged_row_is_never_dropped(read, table, row, damage):

@@ -70,6 +70,7 @@ def test_the_charges_of_several_batches_add_up_to_the_reference():
     assert upper_bound(charges, deviations(2.0**-33)) / 2**32 == pytest.approx(0.119685, abs=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("transmittance", "va", "evens"), [(0.05, 4, 5000), (0.9, 30, 5000), (0.9, 30, 3333)])
 def test_the_confidence_interval_covers_as_often_as_it_says(transmittance, va, evens):
     numbers, rng, misses = DEVICES | {"va": va}, np.random.default_rng(1), {0.7: 0, 0.2: 0}

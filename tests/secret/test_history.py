@@ -59,6 +59,7 @@ def test_any_tenth_is_known_when_cut_shifted_joined_and_rescaled(site, reading, 
         assert site.source_of(np.concatenate([before, after])) is None
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("reading", [*READINGS, "sparse", "tone", "smooth", "gaps"])
 def test_fresh_batches_are_never_taken_for_each_other(site, reading):
     time = np.arange(50_000)

@@ -4,7 +4,6 @@ import io
 import json
 import os
 import signal
-import socket
 import ssl
 import subprocess
 import sys
@@ -17,6 +16,7 @@ import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
 from common.node.site.setup import init_sites
+from tests.services.ports import free_ports
 
 ROOT = Path(__file__).parents[2]
 PATIENCE = 300  # seconds; the first batch may have to wait for the compiler
@@ -45,14 +45,6 @@ def until(condition, seconds=60):
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.02)
     return outcome
-
-
-def free_ports(count):
-    sockets = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
-    ports = [each.getsockname()[1] for each in sockets]
-    for each in sockets:
-        each.close()
-    return ports
 
 
 class Site:

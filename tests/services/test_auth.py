@@ -5,6 +5,8 @@ import pytest
 from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
+pytestmark = pytest.mark.quick
+
 LEVELS = "/v1/batches/a/frames/0/levels"
 
 

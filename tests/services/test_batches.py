@@ -10,6 +10,8 @@ import pytest
 
 from tests.services.harness import new_id, npy
 
+pytestmark = pytest.mark.quick
+
 
 def refusal(reply):
     assert set(reply.json()) == {"code", "message"}

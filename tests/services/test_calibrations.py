@@ -9,6 +9,8 @@ import pytest
 import cvrecon
 from tests.services.harness import LocalPair, gaussian_pair, new_id
 
+pytestmark = pytest.mark.long
+
 KEYS = {"va": 15, "shot_noise": 0.0625, "eta": 1, "electronic_noise": 0.05, "detection": "homodyne"}
 DEFAULTS = {"direction": "reverse", "modulation": "gaussian"}
 SEEDS = itertools.count(1)

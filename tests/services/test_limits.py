@@ -12,6 +12,8 @@ import pytest
 
 from tests.services.harness import LocalPair, gaussian_pair, new_id, npy, until
 
+pytestmark = pytest.mark.long
+
 SAMPLES = gaussian_pair(0)[1]
 
 

@@ -10,7 +10,6 @@ import time
 import pytest
 
 from common.node.logs import _Formatter
-from common.node.site.settings import Settings
 from tests.services.harness import new_id
 
 
@@ -47,7 +46,7 @@ def test_a_fault_is_logged_without_its_text():
     error = ValueError("could not convert 0.123456")
     record = logging.makeLogRecord({"name": "cvrecon", "msg": "batch_fault", "exc_info": (ValueError, error, None)})
     record.levelname = "ERROR"
-    line = _Formatter(Settings(role="alice", url="https://a")).format(record)
+    line = _Formatter("alice", as_json=True).format(record)
     assert json.loads(line)["exception"] == "ValueError" and "0.123456" not in line
 
 

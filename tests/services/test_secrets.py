@@ -12,6 +12,8 @@ from etsi_qkd_014_client import QKD014Client
 from common.node.store.journal import SqliteJournal
 from tests.services.harness import LocalPair, gaussian_pair
 
+pytestmark = pytest.mark.long
+
 OTHER = {"alice": "bob", "bob": "alice"}
 
 
