@@ -139,6 +139,12 @@ class LocalSite(Site):
     def events(self):
         return [json.loads(line) for line in self.log_file.read_text().splitlines()]
 
+    def application_tls(self):
+        """What this site's application needs for the ETSI port, from the files as they are now."""
+        context = ssl.create_default_context(cafile=self.folder / "ca.pem")
+        context.load_cert_chain(self.folder / "app-cert.pem", self.folder / "app-key.pem")
+        return context
+
     def stored_files(self):
         """The names of all files that belong to batches."""
         return sorted(path.name for path in self.state.glob("*/*/*"))

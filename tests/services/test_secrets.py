@@ -1,7 +1,6 @@
 """Secrets at two real nodes: served whole, or by ETSI GS QKD 014 to an unchanged client from PyPI."""
 
 import base64
-import ssl
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 
@@ -36,8 +35,7 @@ def application(site, credentials=None):
 
 
 def plain_client(site):
-    context = ssl.create_default_context(cafile=site.folder / "ca.pem")
-    context.load_cert_chain(site.folder / "app-cert.pem", site.folder / "app-key.pem")
+    context = site.application_tls()
     return httpx.Client(base_url=f"{site.etsi_url}/api/v1/keys/{OTHER[site.role]}", verify=context, trust_env=False)
 
 

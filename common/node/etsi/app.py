@@ -2,6 +2,7 @@
 
 import asyncio
 import base64
+import codecs
 import logging
 import sqlite3
 from collections.abc import Awaitable, Callable
@@ -12,6 +13,7 @@ from uuid import UUID
 from fastapi import APIRouter, Depends, FastAPI, Request
 from fastapi.responses import JSONResponse
 from pydantic import BaseModel, Field, ValidationError
+from pydantic_core import from_json, to_json
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
@@ -26,6 +28,7 @@ MAX_KEY_BITS = 65_536
 MAX_KEYS_PER_REQUEST = 1024
 MAX_BODY_BYTES = 1 << 18
 _LARGEST_COUNT = 2**31 - 1  # clients read counts into 32-bit integers
+_EMPTY: tuple[object, ...] = (None, "", [], {})  # what clients send for a body that they have no use for
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -112,7 +115,29 @@ def create_etsi_app(settings: Settings, pool: KeyPool, catch_up: Callable[[], Aw
 
 
 async def _parse(model: type[Model], request: Request, query: dict[str, Any], settings: Settings) -> Model:
-    """The JSON body if there is one, and otherwise the query."""
+    """Query and body both count, and must agree where both give a parameter."""
+    for name in model.model_fields:
+        if len(set(request.query_params.getlist(name))) > 1:
+            raise HTTPException(400, f"{name}: the query gives different values")
+    in_query, in_body = _given(model, query), _given(model, await _read_object(request, settings))
+    try:
+        from_query = model.model_validate(in_query) if in_query or not in_body else None
+        from_body = model.model_validate_json(to_json(in_body), strict=True) if in_body else None
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise HTTPException(400, f"{'.'.join(map(str, problem['loc'])) or 'the body'}: {problem['msg']}") from None
+    asked = {name: getattr(from_query, name) for name in in_query}
+    for name in in_body:
+        if asked.setdefault(name, getattr(from_body, name)) != getattr(from_body, name):
+            raise HTTPException(400, f"{name}: the query and the body differ")
+    return model.model_construct(**asked)
+
+
+def _given(model: type[BaseModel], values: dict[str, Any]) -> dict[str, Any]:
+    return {name: values[name] for name in model.model_fields if values.get(name) not in (None, [])}
+
+
+async def _read_object(request: Request, settings: Settings) -> dict[str, Any]:
     body = b""
     try:
         async with asyncio.timeout(settings.stall_timeout_seconds):
@@ -120,12 +145,16 @@ async def _parse(model: type[Model], request: Request, query: dict[str, Any], se
                 body += piece
                 if len(body) > MAX_BODY_BYTES:
                     raise HTTPException(400, f"the body is over {MAX_BODY_BYTES:,} bytes")
-        return model.model_validate_json(body, strict=True) if body.strip() else model.model_validate(query)
+        content = from_json(body.removeprefix(codecs.BOM_UTF8).strip() or b"{}", allow_inf_nan=False)
     except (TimeoutError, ClientDisconnect):
         raise HTTPException(400, "the body did not arrive") from None
-    except ValidationError as error:
-        problem = error.errors()[0]
-        raise HTTPException(400, f"{'.'.join(map(str, problem['loc'])) or 'the body'}: {problem['msg']}") from None
+    except ValueError as error:
+        raise HTTPException(400, f"the body is not JSON: {error}") from None
+    if content in _EMPTY:
+        return {}
+    if not isinstance(content, dict):
+        raise HTTPException(400, "the body must be a JSON object")
+    return content
 
 
 def _container(keys: list[Key]) -> JSONResponse:
