@@ -16,7 +16,7 @@ from common.node.logs import log
 from common.node.refusals import is_disk_full
 from common.node.site.tokens import bears_token
 
-MAX_LINKS = 4  # one is in use; a stalled one lingers until its pings time out
+MAX_LINKS = 4  # one is in use; a stalled one lingers for stall_timeout_seconds
 _MAX_AWAITED_BATCHES = 100_000
 _POLICY_VIOLATION = 1008
 
@@ -38,6 +38,7 @@ class PeerLink:
             await self._send(messages.hello())
             node.arrival_listeners.add(self._on_arrival)
             node.peer_connected, node.peer_problem = True, None
+            node.stability.note(connected=True)
             node.metrics.peer_connections.inc()
             log("peer_connected")
             await self._serve_requests()
@@ -56,6 +57,7 @@ class PeerLink:
                 node.arrival_listeners.remove(self._on_arrival)
                 log("peer_disconnected")
             node.peer_connected = bool(node.arrival_listeners)
+            node.stability.note(node.peer_connected)
             if node.peer_connected:
                 node.peer_problem = None
 

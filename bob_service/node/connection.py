@@ -13,6 +13,7 @@ from common.model.errors import CvreconError, ProtocolError
 from common.node.link import messages
 from common.node.link.messages import Message, MessageKind
 from common.node.metrics import Metrics
+from common.node.net.silence import ping_interval, watch_silence
 from common.node.site.settings import PEER_ROUTE, Settings
 from common.node.site.tls import client_context
 from common.node.site.tokens import read_token
@@ -96,6 +97,13 @@ async def dial(settings: Settings, metrics: Metrics) -> AsyncIterator[AliceConne
     """A link that has passed the handshake. Every way in which it fails is a CvreconError."""
     url, patience = settings.peer_url, settings.stall_timeout_seconds
     assert url is not None
+    fell_silent = False
+
+    def give_up() -> None:
+        nonlocal fell_silent
+        fell_silent = True
+        socket.transport.abort()
+
     try:
         async with connect(
             url.replace("https", "wss", 1) + PEER_ROUTE,
@@ -105,10 +113,11 @@ async def dial(settings: Settings, metrics: Metrics) -> AsyncIterator[AliceConne
             compression=None,
             max_size=messages.MAX_WIRE_BYTES,
             open_timeout=patience,
-            ping_interval=patience / 4,
-            ping_timeout=patience,
+            ping_interval=ping_interval(patience),
+            ping_timeout=None,
             close_timeout=1,
         ) as socket:
+            watch_silence(socket.transport, patience, give_up)
             link = AliceConnection(socket, metrics)
             async with asyncio.timeout(patience):
                 await link.greet()
@@ -122,7 +131,8 @@ async def dial(settings: Settings, metrics: Metrics) -> AsyncIterator[AliceConne
     except ssl.SSLCertVerificationError as error:
         raise LinkDown(f"the certificate of {url} is refused: {error.verify_message}", "untrusted_peer") from None
     except (OSError, EOFError, WebSocketException) as error:
-        raise LinkDown(f"no link to Alice at {url}: {str(error) or type(error).__name__}") from None
+        cause = f"no byte came for {patience:g} s" if fell_silent else str(error) or type(error).__name__
+        raise LinkDown(f"no link to Alice at {url}: {cause}") from None
 
 
 def _refusal(message: Message) -> CvreconError:

@@ -89,6 +89,7 @@ class BobNode(Node[BobEnd]):
 
     async def _use(self, link: AliceConnection) -> None:
         self._link, self.peer_connected, self.peer_problem = link, True, None
+        self.stability.note(connected=True)
         log("peer_connected")
         try:
             for batch in self.open.values():
@@ -98,6 +99,7 @@ class BobNode(Node[BobEnd]):
             await link.listen()
         finally:
             self._link, self.peer_connected = None, False
+            self.stability.note(connected=False)
             tasks, self._batch_tasks = self._batch_tasks.values(), {}
             for task in tasks:
                 task.cancel()

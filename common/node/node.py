@@ -18,6 +18,7 @@ from common.model.report import Notice, Report
 from common.model.selection import Selection
 from common.node.admission import Admission
 from common.node.batches import EndT, OpenBatch
+from common.node.link.stability import Stability
 from common.node.loading import load_end
 from common.node.logs import log
 from common.node.metrics import Metrics
@@ -46,6 +47,8 @@ class Node(ABC, Generic[EndT]):
         self.stopping = asyncio.Event()
         self.peer_connected = False
         self.peer_problem: Notice | None = None
+        self.stability = Stability(settings.stall_timeout_seconds)
+        self.warnings: dict[str, Notice] = {}  # about the node as a whole, by their subject
         self.started_at = time.time()
         self.admission = Admission(self.store, self.open, settings.max_queued_batches, self.on_accepted)
         self.has_garbage = asyncio.Event()
@@ -96,8 +99,8 @@ class Node(ABC, Generic[EndT]):
         report = await asyncio.to_thread(batch.progress)
         if batch.ended.is_set():
             return batch.entry.report
-        if self.peer_problem:
-            return report.model_copy(update={"warnings": [*report.warnings, self.peer_problem]})
+        if problem := self.peer_problem or self.stability.problem:
+            return report.model_copy(update={"warnings": [*report.warnings, problem]})
         return report
 
     async def pair(self, batch: OpenBatch[EndT]) -> None:

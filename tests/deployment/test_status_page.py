@@ -62,6 +62,15 @@ def test_only_the_operator_token_signs_in(page, pair):
     expect(page.get_by_label("Operator token")).to_be_visible()
 
 
+def test_a_warning_shows_as_text_until_its_cause_is_gone(page, pair):
+    sign_in(page, pair.bob.token)
+    original = (pair.bob.folder / "cert.pem").read_bytes()
+    (pair.bob.folder / "cert.pem").write_text("damaged")
+    expect(page.locator("#warnings")).to_contain_text("[certificate_not_loaded]")
+    (pair.bob.folder / "cert.pem").write_bytes(original)
+    expect(page.locator("#warnings")).to_be_empty()
+
+
 def test_batches_appear_live_with_their_leak(page, pair):
     sign_in(page, pair.bob.token)
     expect(page.locator("#detail")).to_contain_text("No batch")

@@ -1,4 +1,4 @@
-"""A TCP relay on loopback, to put between Bob and Alice: it counts, delays, stalls and cuts."""
+"""A TCP relay on loopback, to put between Bob and Alice: it counts, delays, slows, stalls and cuts."""
 
 import asyncio
 import contextlib
@@ -10,6 +10,7 @@ import time
 class Relay:
     def __init__(self, target_port, round_trip_seconds=0.0):
         self.round_trip_seconds = round_trip_seconds
+        self.bytes_per_second = None  # in each direction
         self.bytes_from_target = 0
         self.faults = 0
         self._target_port = target_port
@@ -66,8 +67,14 @@ class Relay:
                 if isinstance(data, str):
                     return data
                 await asyncio.sleep(due - time.monotonic())
-                writer.write(data)
-                await writer.drain()
+                while data:
+                    rate = self.bytes_per_second
+                    size = max(1, int(rate / 20)) if rate else len(data)
+                    piece, data = data[:size], data[size:]
+                    writer.write(piece)
+                    await writer.drain()
+                    if rate:
+                        await asyncio.sleep(len(piece) / rate)
 
     async def _close(self):
         self._server.close()

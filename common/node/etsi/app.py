@@ -18,10 +18,10 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from common.node.logs import log
+from common.node.net.connection import CLIENT_NAME
 from common.node.site.settings import Settings
 from common.node.store.pool import Key, KeyNotFound, KeyPool, PoolExhausted
 
-CLIENT_NAME = "cvrecon.client_name"  # where the server puts the common name of the client's certificate
 KEY_BITS = 256
 MIN_KEY_BITS = 8
 MAX_KEY_BITS = 65_536
@@ -55,7 +55,7 @@ def create_etsi_app(settings: Settings, pool: KeyPool, catch_up: Callable[[], Aw
     own_application, peer_application = settings.etsi.sae_id or settings.role, settings.etsi.peer_sae_id or peer
 
     async def check_parties(request: Request, sae_id: str) -> None:
-        if request.scope.get(CLIENT_NAME) != own_application:
+        if request.scope["state"][CLIENT_NAME] != own_application:
             raise HTTPException(401, f"the client certificate is not that of this site's SAE, {own_application}")
         if sae_id != peer_application:
             raise HTTPException(400, f"the path must name the SAE at the other site, {peer_application}")

@@ -42,7 +42,8 @@ class NodeStatus(BaseModel):
     role: Role
     started_at: datetime
     peer_connected: bool
-    peer_problem: Notice | None = Field(description="Why the link is down, where that is known")
+    peer_problem: Notice | None = Field(description="Why the link is down, where known, or that it keeps breaking")
+    warnings: list[Notice]
     waiting: int
     running: int
     disk_bytes: int = Field(description="Stored, and set aside for open batches")
@@ -67,7 +68,8 @@ def operator_routes(node: Node[Any]) -> APIRouter:
             role=node.settings.role,
             started_at=datetime.fromtimestamp(node.started_at, UTC),
             peer_connected=node.peer_connected,
-            peer_problem=node.peer_problem,
+            peer_problem=node.peer_problem or node.stability.problem,
+            warnings=list(node.warnings.values()),
             waiting=len(node.open) - running,
             running=running,
             disk_bytes=node.store.disk_bytes,

@@ -1,61 +1,57 @@
 """TLS contexts from a site's files."""
 
-import asyncio
-import logging
 import ssl
-from collections.abc import Callable
 from pathlib import Path
-
-from cryptography import x509
+from typing import Any
 
 from common.model.errors import InputError
-from common.node.logs import log
 from common.node.site.settings import Settings
+
+
+class MeteredTls(ssl.SSLObject):
+    """Counts bytes as they arrive. asyncio shows only whole TLS records, and on a slow link one takes long."""
+
+    incoming: ssl.MemoryBIO
+    outgoing: ssl.MemoryBIO
+    _consumed = 0
+
+    def read(self, *arguments: Any, **options: Any) -> bytes:
+        before = self.incoming.pending
+        try:
+            return super().read(*arguments, **options)
+        finally:
+            self._consumed += before - self.incoming.pending
+
+    @property
+    def bytes_received(self) -> int:
+        return self._consumed + self.incoming.pending
+
+    @property
+    def has_unsent_bytes(self) -> bool:
+        return self.outgoing.pending > 0
+
+
+class _MeteringContext(ssl.SSLContext):
+    sslobject_class = MeteredTls
+
+    def wrap_bio(self, incoming: ssl.MemoryBIO, outgoing: ssl.MemoryBIO, *arguments: Any, **options: Any) -> MeteredTls:
+        tls = super().wrap_bio(incoming, outgoing, *arguments, **options)
+        assert isinstance(tls, MeteredTls)
+        tls.incoming, tls.outgoing = incoming, outgoing
+        return tls
 
 
 def client_context(ca_file: Path) -> ssl.SSLContext:
     """Trusts that authority alone."""
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    try:
-        context.load_verify_locations(ca_file)
-    except OSError as error:
-        raise InputError(f"{ca_file} is not a readable PEM certificate: {error.strerror}", "invalid_settings") from None
+    context = _MeteringContext(ssl.PROTOCOL_TLS_CLIENT)
+    _trust(context, ca_file)
     return context
 
 
-def server_context(settings: Settings) -> ssl.SSLContext:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+def server_context(settings: Settings, client_ca_file: Path | None = None) -> ssl.SSLContext:
+    """With `client_ca_file`, a client needs a certificate under that authority."""
+    context = _MeteringContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
-    _load_certificate(context, settings)
-    return context
-
-
-async def follow_renewals(context: ssl.SSLContext, settings: Settings, note_expiry: Callable[[float], None]) -> None:
-    """Serve a new certificate once its files are in place. Until they fit together, the old one stays."""
-    seen = _read_files(settings)
-    note_expiry(_expiry(seen))
-    while True:
-        await asyncio.sleep(1)
-        if (present := _read_files(settings)) != seen:
-            seen = present
-            try:
-                server_context(settings)  # a failed load would leave the live context without a key
-                _load_certificate(context, settings)
-            except InputError as error:
-                log("certificate_not_loaded", logging.WARNING, message=error.message)
-            else:
-                note_expiry(_expiry(seen))
-                log("certificate_loaded")
-
-
-def _expiry(pem: bytes) -> float:
-    try:
-        return x509.load_pem_x509_certificate(pem).not_valid_after_utc.timestamp()
-    except ValueError:  # OpenSSL takes some certificates that this parser does not
-        return float("nan")
-
-
-def _load_certificate(context: ssl.SSLContext, settings: Settings) -> None:
     try:
         context.load_cert_chain(settings.cert_file, settings.key_file, password=lambda: "")
     except OSError as error:
@@ -64,10 +60,14 @@ def _load_certificate(context: ssl.SSLContext, settings: Settings) -> None:
             f"{error.strerror}",
             "invalid_settings",
         ) from None
+    if client_ca_file:
+        context.verify_mode = ssl.CERT_REQUIRED
+        _trust(context, client_ca_file)
+    return context
 
 
-def _read_files(settings: Settings) -> bytes:
+def _trust(context: ssl.SSLContext, ca_file: Path) -> None:
     try:
-        return settings.cert_file.read_bytes() + settings.key_file.read_bytes()
-    except OSError:
-        return b""
+        context.load_verify_locations(ca_file)
+    except OSError as error:
+        raise InputError(f"{ca_file} is not a readable PEM certificate: {error.strerror}", "invalid_settings") from None

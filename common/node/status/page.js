@@ -92,9 +92,14 @@ function showStatus(status) {
   byId("peer").textContent = status.peer_connected ? "connected" : "not connected";
   byId("peer").className = status.peer_connected ? "good" : "bad";
   byId("peer-problem").textContent = status.peer_problem?.message ?? "";
+  redraw("warnings", status.warnings, () => status.warnings.map(noticeLine));
   byId("running").textContent = count(status.running);
   byId("waiting").textContent = count(status.waiting);
   byId("disk").textContent = bytes(status.disk_bytes);
+}
+
+function noticeLine({ code, message }) {
+  return element("p", { className: "bad" }, `${message} [${code}]`);
 }
 
 function charts(batches) {
@@ -115,7 +120,7 @@ function batchRow(batch, shownId) {
 
 function leakDetail(batch) {
   const notices = [batch.error, ...batch.warnings].filter(Boolean);
-  const parts = notices.map(({ code, message }) => element("p", { className: "bad" }, `${message} [${code}]`));
+  const parts = notices.map(noticeLine);
   parts.push(element("p", {}, `${count(batch.leaked_bits)} bits leaked, of the key's ${count(batch.entropy_bits)} bits of entropy.`));
   if (batch.discarded_leak_bits) {
     parts.push(element("p", {}, `${count(batch.discarded_leak_bits)} more concern frames that are not in the key.`));
