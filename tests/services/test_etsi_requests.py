@@ -5,6 +5,7 @@ import base64
 import httpx
 import pytest
 
+from common.node.site.setup import renew_certificates
 from tests.services.harness import LocalPair, gaussian_pair
 
 
@@ -56,3 +57,28 @@ def test_query_and_body_add_up_and_a_conflict_takes_no_key(applications):
         first
     ]
     assert bob.get("/dec_keys", params={"key_ID": second["key_ID"]}).json()["keys"] == [second]
+
+
+def names(client):
+    """The common name of the node's certificate, and the two KME IDs in its status."""
+    with client.stream("GET", "/status") as reply:
+        certificate = reply.extensions["network_stream"].get_extra_info("ssl_object").getpeercert()
+        reply.read()
+    return certificate["subject"][0][0][1], reply.json()["source_KME_ID"], reply.json()["target_KME_ID"]
+
+
+def test_the_kme_id_is_the_name_in_a_new_sites_certificate(applications):
+    assert [names(client) for client in applications] == [
+        ("cvrecon-alice", "cvrecon-alice", "cvrecon-bob"),
+        ("cvrecon-bob", "cvrecon-bob", "cvrecon-alice"),
+    ]
+
+
+def test_a_renewal_puts_a_chosen_kme_id_into_the_certificate(tmp_path):
+    with LocalPair(tmp_path, etsi=True) as pair:
+        with (pair.bob.folder / "config.toml").open("a") as config:
+            config.write('kme_id = "KME 2"\npeer_kme_id = "KME 1"\n')
+        renew_certificates(pair.folder)
+        pair.bob.start()
+        with application(pair.bob) as bob:
+            assert names(bob) == ("KME 2", "KME 2", "KME 1")

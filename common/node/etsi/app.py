@@ -19,7 +19,7 @@ from starlette.requests import ClientDisconnect
 
 from common.node.logs import log
 from common.node.net.connection import CLIENT_NAME
-from common.node.site.settings import Settings
+from common.node.site.settings import Settings, default_kme_id
 from common.node.store.pool import Key, KeyNotFound, KeyPool, PoolExhausted
 
 KEY_BITS = 256
@@ -53,6 +53,7 @@ def create_etsi_app(settings: Settings, pool: KeyPool, catch_up: Callable[[], Aw
     assert settings.etsi is not None
     peer = "bob" if settings.role == "alice" else "alice"
     own_application, peer_application = settings.etsi.sae_id or settings.role, settings.etsi.peer_sae_id or peer
+    peer_kme_id = settings.etsi.peer_kme_id or default_kme_id(peer)
 
     async def check_parties(request: Request, sae_id: str) -> None:
         if request.scope["state"][CLIENT_NAME] != own_application:
@@ -65,8 +66,8 @@ def create_etsi_app(settings: Settings, pool: KeyPool, catch_up: Callable[[], Aw
     @router.api_route("/status", methods=["GET", "POST"])
     async def status() -> dict[str, str | int]:
         return {
-            "source_KME_ID": f"cvrecon-{settings.role}",
-            "target_KME_ID": f"cvrecon-{peer}",
+            "source_KME_ID": settings.kme_id,
+            "target_KME_ID": peer_kme_id,
             "master_SAE_ID": own_application,
             "slave_SAE_ID": peer_application,
             "key_size": KEY_BITS,

@@ -55,11 +55,22 @@ def node_url(text: str) -> str:
     return f"https://{host}:{parts.port}" if parts.port else f"https://{host}"
 
 
+def default_kme_id(role: str) -> str:
+    return f"cvrecon-{role}"
+
+
+def _common_name(text: str) -> str:
+    if not 1 <= len(text.encode()) <= 64:
+        raise ValueError("a certificate's common name has 1 to 64 bytes")
+    return text
+
+
 def _beside_config(path: Path) -> Path:
     file = _config_file.get()
     return (file.parent if file else Path.cwd()) / path.expanduser()
 
 
+CommonName = Annotated[str, AfterValidator(_common_name)]
 NodeUrl = Annotated[str, AfterValidator(node_url)]
 SitePath = Annotated[Path, AfterValidator(_beside_config)]
 Seconds = Annotated[float, Field(gt=0)]
@@ -90,6 +101,8 @@ class EtsiSettings(_Listener):
 
     sae_id: str | None = Field(default=None, pattern=_SAE_ID_PATTERN)
     peer_sae_id: str | None = Field(default=None, pattern=_SAE_ID_PATTERN)
+    kme_id: CommonName | None = None
+    peer_kme_id: CommonName | None = None
     client_ca_file: SitePath | None = None
 
 
@@ -144,6 +157,11 @@ class Settings(_Listener, BaseSettings):
         file_secret_settings: PydanticBaseSettingsSource,
     ) -> tuple[PydanticBaseSettingsSource, ...]:
         return init_settings, env_settings, _ConfigFileSource(settings_cls)
+
+    @property
+    def kme_id(self) -> str:
+        """The node's name in the ETSI status and in its certificate, which an application compares."""
+        return (self.etsi.kme_id if self.etsi else None) or default_kme_id(self.role)
 
     def current_calibration(self) -> Calibration | None:
         """The file is read every time, so that an edit counts at once. Raises InputError while it is not valid."""

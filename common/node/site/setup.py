@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 from common.model.errors import InputError
 from common.node.site.certificates import Identity, issue, new_authority
 from common.node.site.files import write_private
-from common.node.site.settings import Role, Settings, load_settings, node_url
+from common.node.site.settings import Role, Settings, default_kme_id, load_settings, node_url
 
 ROLES: tuple[Role, Role] = ("alice", "bob")
 # Health checks, and tunnels to the peer, reach a node by these names whatever its URL says.
@@ -74,6 +74,9 @@ peer_token_file = "peer.token"
 # sae_id = "{role}"
 # peer_sae_id = "{other}"
 # client_ca_file = "ca.pem"
+# The nodes' names in the ETSI status. kme_id should be the common name of cert_file; `cvrecon renew` makes it so.
+# kme_id = "cvrecon-{role}"
+# peer_kme_id = "cvrecon-{other}"
 """
 
 APPLICATION_FILES = ("app-cert.pem", "app-key.pem")
@@ -115,7 +118,8 @@ def init_sites(
             site = root / role
             site.mkdir(mode=0o700, exist_ok=True)
             _write_public(site / "ca.pem", authority.certificate_pem)
-            _write_certificate(authority, role, [urls[role], etsi_urls.get(role)], site / "cert.pem", site / "key.pem")
+            own_urls = [urls[role], etsi_urls.get(role)]
+            _write_certificate(authority, default_kme_id(role), own_urls, site / "cert.pem", site / "key.pem")
             _write_application_certificate(authority, role, site)
             write_private(site / "operator.token", _new_token())
             write_private(site / "peer.token", peer_token)
@@ -170,7 +174,7 @@ def renew_certificates(folder: Path) -> list[Path]:
         for site in sites:
             if not site.cert_file.exists() or authority.has_issued(site.cert_file.read_bytes()):
                 urls = [site.url, site.etsi.url if site.etsi else None]
-                _write_certificate(authority, site.role, urls, site.cert_file, site.key_file)
+                _write_certificate(authority, site.kme_id, urls, site.cert_file, site.key_file)
                 renewed += [site.cert_file, site.key_file]
             if site.etsi and site.etsi.client_ca_file in (None, site.ca_file):
                 renewed += _write_application_certificate(authority, site.etsi.sae_id or site.role, folder / site.role)
@@ -186,12 +190,8 @@ def _both_sites(folder: Path) -> list[Settings]:
     return [load_settings(folder / role) for role in ROLES]
 
 
-def _write_certificate(
-    authority: Identity, role: Role, urls: list[str | None], cert_file: Path, key_file: Path
-) -> None:
-    identity = issue(
-        authority, f"cvrecon {role}", [*(urlsplit(url).hostname or "" for url in urls if url), *LOOPBACK_HOSTS]
-    )
+def _write_certificate(authority: Identity, name: str, urls: list[str | None], cert_file: Path, key_file: Path) -> None:
+    identity = issue(authority, name, [*(urlsplit(url).hostname or "" for url in urls if url), *LOOPBACK_HOSTS])
     write_private(key_file, identity.key_pem)
     _write_public(cert_file, identity.certificate_pem)
 
