@@ -17,6 +17,9 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 from numba.extending import is_jitted
 
+if sys.platform != "win32":
+    import fcntl
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OUR_PACKAGES = ("common.", "alice_service.", "bob_service.", "cvrecon.")
@@ -54,6 +57,15 @@ class _QuickCache(FunctionCache):  # type: ignore[misc]
         rtsys.initialize(target_context)
         with self._guard_against_spurious_io_errors():
             return self._load_overload(signature, target_context)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        """Two processes that saved side by side could both take one file name, and the index name the wrong code."""
+        with contextlib.suppress(OSError):  # a full disk only costs compiling again
+            self._impl.locator.ensure_cache_path()
+            with Path(self._cache_path, "saving.lock").open("ab") as lock:
+                if sys.platform != "win32":
+                    fcntl.flock(lock, fcntl.LOCK_EX)
+                super().save_overload(signature, compiled)
 
 
 @cache
