@@ -1,7 +1,6 @@
 """Alice's service: the operator's routes, and the two that her peer may use."""
 
 import asyncio
-import sqlite3
 from contextlib import closing, nullcontext
 from typing import Annotated, NoReturn
 
@@ -16,7 +15,8 @@ from common.node.http.routes import BatchId
 from common.node.http.serving import serve
 from common.node.refusals import refusal
 from common.node.site.settings import PEER_ROUTE, Settings
-from common.node.store.journal import SqliteJournal
+from common.node.store.checksums import StateDamaged
+from common.node.store.journal import open_ended_journal
 from common.node.store.ledger import Entry
 
 
@@ -45,9 +45,14 @@ def peer_routes(node: AliceNode) -> APIRouter:
     @router.get("/v1/batches/{id}/frames/{k}/levels", openapi_extra={"security": [{"peer": []}]})
     async def levels(batch_id: BatchId, k: Annotated[int, Path(ge=0, lt=2**31)]) -> FrameLevels:
         """What Alice has published for each level of frame `k`, counted from 0. Reading it publishes nothing new."""
-        entry = await _viewable(node, batch_id)
-        view = None if entry.protocol is None else await asyncio.to_thread(_read_levels, node, entry.folder, k)
-        await _viewable(node, batch_id)  # it may have been given up meanwhile
+        batch = node.open.get(batch_id)
+        async with batch.lock if batch else nullcontext():  # so that it is not given up meanwhile
+            entry = await _viewable(node, batch_id)
+            try:
+                view = await asyncio.to_thread(_read_levels, node, entry, k)
+            except StateDamaged:
+                await _viewable(node, batch_id)  # it may only have been erased
+                raise
         if view is None:
             raise refusal("frame_not_found", f"Alice has published nothing on frame {k} of batch {batch_id}")
         return view
@@ -57,20 +62,14 @@ def peer_routes(node: AliceNode) -> APIRouter:
 
 async def _viewable(node: AliceNode, batch_id: str) -> Entry:
     """An abandoned batch's journal may hold replies that never left, and that its report does not count."""
-    batch = node.open.get(batch_id)
-    async with batch.lock if batch else nullcontext():
-        entry = await node.entry(batch_id)
-    if entry.erased or (entry.state == "failed" and entry.final_reply is None):
+    entry = await node.entry(batch_id)
+    if entry.erased or not (entry.is_open or entry.journal_step):
         raise refusal("erased", f"batch {batch_id} has been erased or given up")
     return entry
 
 
-def _read_levels(node: AliceNode, folder: str, frame: int) -> FrameLevels | None:
-    path = node.store.journal(folder)
-    try:
-        with closing(SqliteJournal(path, read_only=True)) as journal:
-            return published_levels(journal, frame)
-    except sqlite3.OperationalError:
-        if path.exists():
-            raise
-        raise refusal("erased", "the batch has been erased") from None
+def _read_levels(node: AliceNode, entry: Entry, frame: int) -> FrameLevels | None:
+    if entry.is_open:
+        return published_levels(node.store.journal(entry), frame) if entry.state == "running" else None
+    with closing(open_ended_journal(node.store.layout.journal(entry.folder), entry.journal_step)) as journal:
+        return published_levels(journal, frame)

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from alice_service.protocol.end import AliceEnd
@@ -15,6 +14,7 @@ from common.node.link.messages import MAX_RUNNING_BATCHES
 from common.node.node import Node, reuse_message
 from common.node.site.settings import Settings
 from common.node.store.ledger import Entry
+from common.node.threads import started_pool
 from common.protocol.journal import Journal
 
 
@@ -27,7 +27,7 @@ class AliceNode(Node[AliceEnd]):
         super().__init__(settings)
         self.arrival_listeners: set[Callable[[str], None]] = set()
         # One more than the cores, for a request also waits on the disk.
-        self._encoders = ThreadPoolExecutor((settings.workers or usable_cores()) + 1, "encode")
+        self._encoders = started_pool((settings.workers or usable_cores()) + 1, "encode")
         self._starting = asyncio.Lock()
 
     def build_end(self, batch: Batch, journal: Journal) -> AliceEnd:
@@ -44,10 +44,14 @@ class AliceNode(Node[AliceEnd]):
         """Bob hears of it in the reply to his next request."""
 
     def closing_columns(self, batch: OpenBatch[AliceEnd], abandoned: bool) -> dict[str, Any]:
-        return {"final_reply": None if abandoned or batch.end is None else batch.end.final_reply}
+        if abandoned or batch.end is None or batch.journal is None:
+            return {}
+        return {"final_reply": batch.end.final_reply, "journal_step": batch.journal.step}
 
     async def answer(self, batch_id: str, request: bytes) -> bytes:
         """The reply to one request of the protocol. Raises a CvreconError to refuse it."""
+        if alarm := self.trust.is_restored and self.trust.alarm:
+            raise NotNow(f"Alice: {alarm.message}", alarm.code)
         batch = await self.admission.find(batch_id)
         if batch is None:
             raise ProtocolError(f"Alice holds no batch {batch_id}", "batch_not_found")
@@ -65,7 +69,8 @@ class AliceNode(Node[AliceEnd]):
             if batch.ended.is_set():
                 return _last_word(batch.entry)
         if reply is None:
-            raise NotNow("Alice's node cannot write to its disk", "storage_full")
+            delay = batch.delay or Notice(code="busy", message="Alice's node met a fault that may pass; see its log")
+            raise NotNow(delay.message, delay.code)
         return reply
 
     async def _answer_open(self, batch: OpenBatch[AliceEnd], request: bytes) -> bytes | None:

@@ -10,11 +10,13 @@ from alice_service.node.node import AliceNode, NotNow
 from common.model.errors import CvreconError, ProtocolError
 from common.model.report import Notice
 from common.node.batches import OpenBatch
+from common.node.faults import notice_of
 from common.node.link import messages
 from common.node.link.messages import Message, MessageKind
 from common.node.logs import log
-from common.node.refusals import is_disk_full
+from common.node.session import Session, first_of
 from common.node.site.tokens import bears_token
+from common.node.store.checksums import StateDamaged
 
 MAX_LINKS = 4  # one is in use; a stalled one lingers for stall_timeout_seconds
 _MAX_AWAITED_BATCHES = 100_000
@@ -26,6 +28,7 @@ class PeerLink:
         self._node = node
         self._socket = socket
         self._room = asyncio.Semaphore(messages.MAX_REQUESTS_IN_FLIGHT)
+        self._session, self._has_notes = Session(node, self._send), asyncio.Event()
         self._awaited: dict[str, Message] = {}  # Bob's offers to pair batches that Alice does not hold yet
 
     async def serve(self) -> None:
@@ -41,7 +44,7 @@ class PeerLink:
             node.stability.note(connected=True)
             node.metrics.peer_connections.inc()
             log("peer_connected")
-            await self._serve_requests()
+            await first_of(self._serve_requests(), self._compare_notes())
         except (WebSocketDisconnect, TimeoutError):
             pass
         except ProtocolError as error:
@@ -61,11 +64,20 @@ class PeerLink:
             if node.peer_connected:
                 node.peer_problem = None
 
+    async def _compare_notes(self) -> None:
+        """Only once Bob begins, so that a tool with the peer token is not taken for a new Bob."""
+        await self._has_notes.wait()
+        await self._session.run()
+
     async def _serve_requests(self) -> None:
         while True:
             request = await self._receive()
             if not bears_token(self._socket.headers, self._node.settings.peer_token_file):
                 raise ProtocolError("Alice's peer token has been replaced", "unauthorized")
+            if request.kind == MessageKind.NOTE:
+                self._session.deliver(request)
+                self._has_notes.set()
+                continue
             if request.kind not in (MessageKind.PAIR, MessageKind.ASK, MessageKind.ABANDON) or request.number == 0:
                 raise ProtocolError("after the hello, Alice takes only numbered requests")
             if request.kind == MessageKind.PAIR:
@@ -85,12 +97,12 @@ class PeerLink:
         try:
             payload = await self._handle(request)
         except CvreconError as error:
-            kind = MessageKind.LATER if isinstance(error, NotNow) else MessageKind.REFUSAL
+            kind = MessageKind.LATER if isinstance(error, NotNow | StateDamaged) else MessageKind.REFUSAL
             payload = messages.encode_notice(error.code, error.message)
         except Exception as error:
             log("request_fault", logging.ERROR, error, id=request.batch_id)
-            code = "storage_full" if is_disk_full(error) else "internal_error"
-            kind, payload = MessageKind.LATER, messages.encode_notice(code, "Alice's node met a fault; see its log")
+            notice = notice_of(error, "Alice")
+            kind, payload = MessageKind.LATER, messages.encode_notice(notice.code, notice.message)
         if payload is not None:
             await self._send(Message(kind, request.number, payload=payload))
 

@@ -3,7 +3,7 @@
 import asyncio
 import itertools
 import ssl
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 
 from websockets.asyncio.client import ClientConnection, connect
@@ -42,6 +42,10 @@ class AliceConnection:
             raise _refusal(greeting)
         messages.check_hello(greeting, "Alice", "Bob")
 
+    async def tell(self, note: Message) -> None:
+        with suppress(ConnectionClosed):  # `listen` raises the cause
+            await self._send(note)
+
     async def pair(self, batch_id: str) -> None:
         """Return once Alice holds the batch too."""
         await self._request(MessageKind.PAIR, batch_id)
@@ -69,10 +73,13 @@ class AliceConnection:
             raise _refusal(reply)
         return reply.payload
 
-    async def listen(self) -> None:
-        """Deliver replies until the link fails, and raise the cause."""
+    async def listen(self, take_note: Callable[[Message], None]) -> None:
+        """Deliver replies and notes until the link fails, and raise the cause."""
         while True:
             reply = await self._receive()
+            if reply.kind == MessageKind.NOTE:
+                take_note(reply)
+                continue
             if reply.kind not in (MessageKind.REPLY, MessageKind.REFUSAL, MessageKind.LATER):
                 raise ProtocolError("after the hello, Bob takes only replies")
             if reply.number == 0:

@@ -2,8 +2,9 @@
 
 import asyncio
 import logging
+import re
 from collections.abc import Callable
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor
 from functools import partial
 from typing import Any
 
@@ -15,23 +16,27 @@ from common.model.batch import Batch
 from common.model.errors import CvreconError
 from common.model.report import Notice
 from common.node.batches import OpenBatch
+from common.node.link.messages import BATCH_ID_PATTERN
 from common.node.logs import log
-from common.node.node import Node
+from common.node.node import Node, reuse_message
+from common.node.session import Session, first_of
 from common.node.site.settings import Settings
 from common.node.site.tls import client_context
 from common.node.store.history import pairs_to_keep
 from common.node.store.ledger import Entry
+from common.node.threads import started_pool
 from common.protocol.journal import Journal
 
 _FIRST_PAUSE_SECONDS = 0.1
-_LONGEST_PAUSE_SECONDS = 2.0
+_LONGEST_PAUSE_SECONDS = 1.0
+_RETRY_SECONDS = 2.0
 
 
 def create_executor(settings: Settings) -> tuple[Executor, Callable[[], int]]:
     """Where frames are decoded, and how many of them at once, which changes as a cluster does."""
     workers = settings.workers or usable_cores()
     if settings.scheduler is None:
-        return ThreadPoolExecutor(workers, "decode"), lambda: workers
+        return started_pool(workers, "decode"), lambda: workers
     from bob_service.node.cluster.executor import ClusterExecutor
 
     cluster = ClusterExecutor(settings.scheduler, settings.cluster_file)
@@ -58,7 +63,10 @@ class BobNode(Node[BobEnd]):
         self._start_task(batch)
 
     def on_seen_before(self, entry: Entry, earlier: str) -> None:
-        """The batch may still give a key, but no secret."""
+        """The batch may still give a key, but no secret. Where Alice may have forgotten, Bob refuses for her."""
+        known = self.ledger.get(earlier)
+        if known and (known.number or 0) <= self.store.lineage.standing.forgotten_up_to:
+            raise CvreconError(reuse_message(earlier), "samples_reused")
         log("samples_replayed", logging.WARNING, id=entry.id, earlier=earlier)
 
     def on_ended(self, batch: OpenBatch[BobEnd]) -> None:
@@ -88,15 +96,11 @@ class BobNode(Node[BobEnd]):
             pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
 
     async def _use(self, link: AliceConnection) -> None:
-        self._link, self.peer_connected, self.peer_problem = link, True, None
+        self.peer_connected, self.peer_problem, session = True, None, Session(self, link.tell)
         self.stability.note(connected=True)
         log("peer_connected")
         try:
-            for batch in self.open.values():
-                self._start_task(batch)
-            for entry in await asyncio.to_thread(self.ledger.owing_notice):
-                self._start_task(entry)
-            await link.listen()
+            await first_of(link.listen(session.deliver), session.run(), self._run_batches(link, session))
         finally:
             self._link, self.peer_connected = None, False
             self.stability.note(connected=False)
@@ -104,6 +108,16 @@ class BobNode(Node[BobEnd]):
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _run_batches(self, link: AliceConnection, session: Session) -> None:
+        await session.compared.wait()
+        if self.trust.lets_batches_run:
+            self._link = link
+            for batch in self.open.values():
+                self._start_task(batch)
+            for entry in await asyncio.to_thread(self.ledger.owing_notice):
+                self._start_task(entry)
+        await asyncio.Event().wait()
 
     def _start_task(self, batch: OpenBatch[BobEnd] | Entry) -> None:
         if self._link is not None and batch.id not in self._batch_tasks:
@@ -119,10 +133,13 @@ class BobNode(Node[BobEnd]):
                     return
                 await self._reconcile(link, batch)
             except AskLater as error:
-                log("batch_delayed", logging.WARNING, id=batch.id, code=error.code, message=error.message)
+                if isinstance(batch, Entry) or batch.note_delay(Notice(code=error.code, message=error.message)):
+                    log("batch_delayed", logging.WARNING, id=batch.id, code=error.code, message=error.message)
+            except CvreconError as error:
+                log("batch_fault", logging.ERROR, id=batch.id, code=error.code, message=error.message)
             except Exception as error:
                 log("batch_fault", logging.ERROR, error, id=batch.id)
-            await asyncio.sleep(_LONGEST_PAUSE_SECONDS)
+            await asyncio.sleep(_RETRY_SECONDS)
 
     async def _reconcile(self, link: AliceConnection, batch: OpenBatch[BobEnd]) -> None:
         """When the batch ends, in whichever way, `on_ended` cancels this."""
@@ -142,5 +159,6 @@ class BobNode(Node[BobEnd]):
     async def _tell_abandoned(self, link: AliceConnection, entry: Entry) -> None:
         error = entry.report.error
         assert error is not None
-        await link.abandon(entry.id, error.code, error.message)
+        if re.fullmatch(BATCH_ID_PATTERN, entry.id):  # damage may have made it another
+            await link.abandon(entry.id, error.code, error.message)
         await asyncio.to_thread(self.ledger.update, entry, owes_notice=False)

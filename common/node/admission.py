@@ -37,7 +37,7 @@ class Admission(Generic[EndT]):
         finally:
             self._arriving.remove(batch_id)
 
-    async def accept_exclusions(self, batch_id: str, file: Path) -> Entry | bool:
+    async def accept_exclusions(self, batch_id: str, file: Path, checksum: int) -> Entry | bool:
         """The entry that holds the id, if the samples have come; and otherwise, whether this is its first list."""
         lists = self._store.exclusions
         async with self._lock:
@@ -45,9 +45,9 @@ class Admission(Generic[EndT]):
                 return earlier
             if batch_id in self._arriving:
                 raise refusal("id_used", f"the samples of batch {batch_id} are arriving; exclusions must come first")
-            if not lists.find(batch_id):
+            if not await asyncio.to_thread(lists.__contains__, batch_id):
                 self._check_queue(await asyncio.to_thread(len, lists), "lists of exclusions without samples")
-            return await asyncio.to_thread(lists.adopt, batch_id, file)
+            return await asyncio.to_thread(lists.adopt, batch_id, file, checksum)
 
     def _check_queue(self, length: int, what: str) -> None:
         if length >= self._limit:

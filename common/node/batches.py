@@ -6,11 +6,10 @@ from typing import Generic, TypeVar
 
 from common.model.report import FrameCounts, Notice, Report
 from common.node.store.journal import SqliteJournal
-from common.node.store.ledger import Entry
+from common.node.store.ledger import BITS_OF_A_SAMPLE, Entry
 from common.protocol.end import End
 
-_BITS_OF_A_SAMPLE = 64
-
+RESTORED_WHILE_OPEN = Notice(code="state_restored", message="the node's state was restored while the batch was open")
 
 EndT = TypeVar("EndT", bound=End)
 
@@ -24,6 +23,28 @@ class OpenBatch(Generic[EndT]):
     journal: SqliteJournal | None = None
     lock: asyncio.Lock = field(default_factory=asyncio.Lock)
     ended: asyncio.Event = field(default_factory=asyncio.Event)
+    _delay: tuple[Notice, int] | None = None
+
+    @property
+    def delay(self) -> Notice | None:
+        """Why the batch is held up, until its journal moves on."""
+        return self._delay[0] if self._delay and self._delay[1] == self._step else None
+
+    def note_delay(self, notice: Notice) -> bool:
+        """Whether this is news."""
+        is_news, self._delay = not self._delay or self._delay[0] != notice, (notice, self._step)
+        return is_news
+
+    @property
+    def _step(self) -> int:
+        return self.journal.step if self.journal else 0
+
+    @property
+    def may_reach_pool(self) -> bool:
+        """Whether it is so near its end that the other site may have pooled its secret."""
+        if self.end is None:
+            return False
+        return self.end.options.delivery == "etsi" and self.end.amplification.sizing is not None
 
     @property
     def id(self) -> str:
@@ -37,12 +58,15 @@ class OpenBatch(Generic[EndT]):
             return report if report.ended else report.model_copy(update={"state": entry.state})
         return end.report().model_copy(update={"state": "running", "error": None})
 
-    def given_up(self, notice: Notice) -> Report:
-        """The report of this batch with no key: all that it has leaked now counts as discarded."""
+    def given_up(self, notice: Notice, may_have_run: bool = False) -> Report:
+        """The report of this batch with no key: all that it has leaked now counts as discarded.
+
+        `may_have_run` is for a restored state, which may have gone further with the batch than it knows.
+        """
         so_far = self.progress()
         leaked = so_far.leaked_bits + so_far.discarded_leak_bits
-        if self.entry.state == "running" and self.end is None:
-            leaked = _BITS_OF_A_SAMPLE * so_far.samples  # the journal cannot be read, so assume the worst
+        if may_have_run or (self.entry.state == "running" and self.end is None):  # the journal cannot be read
+            leaked = max(leaked, BITS_OF_A_SAMPLE * so_far.samples)
         return Report(
             **so_far.model_dump(include={"id", "profile", "scheme", "samples", "estimation_samples", "seconds"}),
             calibration=so_far.calibration,

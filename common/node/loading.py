@@ -14,8 +14,9 @@ from common.model.options import BatchOptions
 from common.model.selection import Selection
 from common.node.batches import EndT, OpenBatch
 from common.node.logs import log
-from common.node.store.folder import EXCLUDED_FILE, SAMPLES_FILE, Store
-from common.node.store.journal import SqliteJournal
+from common.node.store.checksums import verify_file
+from common.node.store.folder import Store
+from common.node.store.layout import EXCLUDED_FILE, SAMPLES_FILE
 from common.node.store.ledger import Entry
 from common.protocol.journal import Journal
 from common.protocol.version import PROTOCOL_VERSION, SAME_KEYS_AS_VERSION, code_digest, has_codes_of
@@ -28,7 +29,7 @@ def load_end(
     store: Store, batch: OpenBatch[EndT], name: str, build: Callable[[Batch, Journal], EndT], recall: Recall
 ) -> EndT:
     """Blocking. A batch that was waiting is running from here on. `name` is the site's, for messages."""
-    entry, work = batch.entry, store.work(batch.entry.folder)
+    entry, work = batch.entry, store.layout.work(batch.entry.folder)
     changed = CvreconError(f"{name}'s cvrecon changed its protocol while the batch ran", "version_changed")
     version, _, digest = (entry.protocol or _protocol(PROTOCOL_VERSION)).partition(":")
     is_older = version == str(SAME_KEYS_AS_VERSION)
@@ -36,15 +37,15 @@ def load_end(
         raise changed
     if digest != code_digest():  # from here on its journal may name the added families
         batch.entry = entry = store.ledger.update(entry, protocol=_protocol(int(version)))
+    for file, checksum in entry.files.items():
+        verify_file(work / file, checksum)
     samples = open_samples(work / SAMPLES_FILE, name=f"{name}'s stored samples", spool=work).values
     excluded = None if entry.exclude_digest is None else np.load(work / EXCLUDED_FILE, mmap_mode="r")
+    batch.journal = store.journal(entry)
+    batch.journal.verify()
     if entry.state == "waiting":
-        _begin(store, batch)
-    if batch.journal is None:
-        if not (path := store.journal(entry.folder)).exists():
-            # Starting again would publish on the same samples a second time.
-            raise CvreconError(f"{name}'s journal of the batch is missing", "state_damaged")
-        batch.journal = SqliteJournal(path)
+        batch.entry = store.ledger.update(entry, state="running", protocol=_protocol(PROTOCOL_VERSION), published=True)
+        log("batch_started", id=entry.id)
     own = Batch(
         entry.id,
         samples,
@@ -61,14 +62,6 @@ def load_end(
     if is_older and end.amplification.is_wanted:
         raise changed
     return end
-
-
-def _begin(store: Store, batch: OpenBatch[EndT]) -> None:
-    entry = batch.entry
-    store.make_results(entry.folder)
-    batch.journal = batch.journal or SqliteJournal(store.journal(entry.folder))
-    batch.entry = store.ledger.update(entry, state="running", protocol=_protocol(PROTOCOL_VERSION), published=True)
-    log("batch_started", id=entry.id)
 
 
 def _protocol(version: int) -> str:

@@ -4,6 +4,7 @@ Methods run on the event loop, and hand all disk and numerical work to threads.
 """
 
 import asyncio
+import json
 import logging
 import time
 from abc import ABC, abstractmethod
@@ -17,19 +18,23 @@ from common.model.errors import CvreconError
 from common.model.report import Notice, Report
 from common.model.selection import Selection
 from common.node.admission import Admission
-from common.node.batches import EndT, OpenBatch
+from common.node.batches import RESTORED_WHILE_OPEN, EndT, OpenBatch
+from common.node.faults import is_passing, notice_of
 from common.node.link.stability import Stability
 from common.node.loading import load_end
 from common.node.logs import log
 from common.node.metrics import Metrics
-from common.node.refusals import is_storage_fault, refusal
+from common.node.refusals import refusal
 from common.node.site.settings import Settings
 from common.node.store.folder import Store
 from common.node.store.history import History
+from common.node.store.layout import KEY_FILE, Layout
 from common.node.store.ledger import Entry
 from common.node.store.results import write_results
 from common.node.store.secrets import Secrets
+from common.node.trust import Trust
 from common.protocol.journal import Journal
+from common.protocol.version import code_digest
 
 T = TypeVar("T")
 
@@ -38,11 +43,15 @@ class Node(ABC, Generic[EndT]):
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.name = settings.role.title()
+        code_digest()  # compiles, which must not wait for the first handshake
+        self._folder_lock = Layout(settings.state_dir, settings.role).lock()
         self.store = Store(settings)
+        self.trust = Trust(self.store)
         self.ledger = self.store.ledger
         self.history = History(self.ledger)
-        self.secrets = Secrets(settings, self.store)
-        self.open: dict[str, OpenBatch[EndT]] = {entry.id: OpenBatch(entry) for entry in self.ledger.open_entries()}
+        self.secrets = Secrets(self.store)
+        self.open: dict[str, OpenBatch[EndT]] = {each.id: OpenBatch(each) for each in self.store.entries_open_at_start}
+        self._inherited = set(self.open)
         self.metrics = Metrics()
         self.stopping = asyncio.Event()
         self.peer_connected = False
@@ -79,6 +88,30 @@ class Node(ABC, Generic[EndT]):
                     await self.load(batch)
                 except Exception as error:
                     await self.handle_fault(batch, error)
+        await self.heed_alarm()
+        for damage in filter(None, [self.store.pool.database.damage]):
+            log(damage.code, logging.ERROR, message=damage.message)
+
+    async def heed_alarm(self) -> None:
+        if alarm := self.trust.alarm:
+            log(alarm.code, logging.ERROR if self.trust.is_restored else logging.WARNING, message=alarm.message)
+        await self.forfeit_if_restored()
+
+    async def forfeit_if_restored(self) -> None:
+        """Each open batch may have run further than this state knows."""
+        for batch in list(self.open.values()) if self.trust.is_restored else ():
+            await self.abandon(batch, RESTORED_WHILE_OPEN)
+
+    def all_warnings(self) -> list[Notice]:
+        delays = (delay for batch in self.open.values() if (delay := batch.delay))
+        notices = [*self.trust.warnings, *self.warnings.values(), *delays]
+        return list({(notice.code, notice.message): notice for notice in notices}.values())
+
+    def show_fault(self, subject: str, error: Exception) -> None:
+        """Warn in the status until the subject is taken out of `warnings`, and log it once."""
+        if (notice := notice_of(error, self.name)) != self.warnings.get(subject):
+            _log_fault(f"{subject}_fault", error, notice)
+        self.warnings[subject] = notice
 
     def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         task = asyncio.create_task(work)
@@ -93,22 +126,26 @@ class Node(ABC, Generic[EndT]):
         return entry
 
     async def report(self, batch_id: str) -> Report:
+        if batch_id in self._inherited and batch_id in self.open:
+            await self.trust.settled()  # or a restored state would show a leak that is too low
         batch = self.open.get(batch_id)
         if batch is None:
             return (await self.entry(batch_id)).report
         report = await asyncio.to_thread(batch.progress)
         if batch.ended.is_set():
             return batch.entry.report
-        if problem := self.peer_problem or self.stability.problem:
-            return report.model_copy(update={"warnings": [*report.warnings, problem]})
-        return report
+        link = self.peer_problem or self.stability.problem or self.warnings.get("link")
+        held_by_peer = None if self.trust.lets_batches_run else self.trust.peer_problem
+        return report.model_copy(
+            update={"warnings": [*report.warnings, *filter(None, (link, held_by_peer, batch.delay))]}
+        )
 
-    async def pair(self, batch: OpenBatch[EndT]) -> None:
+    async def pair(self, batch: OpenBatch[EndT], is_paired: bool = True) -> None:
         """Note that the other site holds the batch too, which keeps it from expiring."""
 
         async def change() -> None:
-            if not batch.entry.paired:
-                batch.entry = await asyncio.to_thread(self.ledger.update, batch.entry, paired=True)
+            if batch.entry.paired != is_paired:
+                batch.entry = await asyncio.to_thread(self.ledger.update, batch.entry, paired=is_paired)
 
         await self._while_open(batch, change())
 
@@ -128,10 +165,14 @@ class Node(ABC, Generic[EndT]):
 
         async def change() -> None:
             assert batch.end is not None
-            report = batch.end.report()
+            report, files = batch.end.report(), {}
             if report.state == "done":
-                await asyncio.to_thread(write_results, self.store, self.secrets, batch.entry, batch.end.results)
-            await self._close(batch, report, abandoned=False)
+                folder = await asyncio.to_thread(self.store.make_results, batch.entry.folder)
+                files = await asyncio.to_thread(write_results, folder, batch.end.results)
+            columns = self.closing_columns(batch, abandoned=False) | {"files_json": json.dumps(files)}
+            # Alice's journal stays, and must lose the key unless that is what she serves.
+            columns["unsettled"] = report.delivery == "etsi" or ("journal_step" in columns and KEY_FILE not in files)
+            await self._close(batch, report, columns)
 
         await self._while_open(batch, change())
 
@@ -140,7 +181,8 @@ class Node(ABC, Generic[EndT]):
 
         async def change() -> None:
             if not (unless_paired and batch.entry.paired):
-                await self._close(batch, await asyncio.to_thread(batch.given_up, notice), abandoned=True)
+                report = await asyncio.to_thread(batch.given_up, notice, self.trust.is_restored)
+                await self._close(batch, report, self.closing_columns(batch, abandoned=True))
 
         await self._while_open(batch, change())
 
@@ -148,13 +190,16 @@ class Node(ABC, Generic[EndT]):
         """Give the batch up, unless the fault is the machine's and may pass."""
         if batch.entry.ended_at is not None:  # its journal was closed under it
             return
-        if isinstance(error, CvreconError):
-            await self.abandon(batch, Notice(code=error.code, message=error.message))
-            return
-        log("batch_fault", logging.ERROR, error, id=batch.id)
-        if not is_storage_fault(error):
-            message = f"{self.name}'s node met an unexpected {type(error).__name__}; its log has the place"
-            await self.abandon(batch, Notice(code="internal_error", message=message))
+        notice = notice_of(error, self.name)
+        if not is_passing(error):
+            if notice.code in ("internal_error", "state_damaged"):
+                _log_fault("batch_fault", error, notice, id=batch.id)
+            try:
+                return await self.abandon(batch, notice)
+            except Exception as closing_error:
+                error, notice = closing_error, notice_of(closing_error, self.name)
+        if batch.note_delay(notice):
+            _log_fault("batch_fault", error, notice, id=batch.id)
 
     async def delete(self, batch_id: str) -> None:
         notice = Notice(code="deleted", message=f"{self.name}'s operator deleted the batch")
@@ -181,14 +226,17 @@ class Node(ABC, Generic[EndT]):
             self.on_seen_before(entry, earlier)
         return earlier is not None
 
-    async def _close(self, batch: OpenBatch[EndT], report: Report, abandoned: bool) -> None:
-        columns = self.closing_columns(batch, abandoned)
-        if batch.end is not None:
-            columns["published"] = batch.end.has_published
+    async def _close(self, batch: OpenBatch[EndT], report: Report, columns: dict[str, Any]) -> None:
+        if batch.end is not None or self.trust.is_restored:
+            columns["published"] = batch.end is None or batch.end.has_published or self.trust.is_restored
         batch.entry = await asyncio.to_thread(self.store.close_entry, batch.entry, report, **columns)
         self.metrics.count_batch(report)
         try:
-            await asyncio.to_thread(self._erase_samples, batch)
+            await self.settle(batch.id)
+            await asyncio.to_thread(self.store.tidy, batch.id)
+            self.trust.has_news.set()
+            if report.delivery == "etsi":  # so that once Bob is done, both sites can issue its keys
+                await self.trust.witnessed()
         finally:
             batch.end = batch.journal = None
             self.has_garbage.set()
@@ -201,16 +249,29 @@ class Node(ABC, Generic[EndT]):
         else:
             log("batch_done", **figures)
 
-    def _erase_samples(self, batch: OpenBatch[EndT]) -> None:
-        if batch.journal is not None:
-            batch.journal.close()
-        self.store.discard(batch.entry.folder)
-        self.secrets.settle(batch.id)
+    async def settle(self, batch_id: str) -> None:
+        """A full disk or a damaged pool only puts it off."""
+        if batch_id not in self.store.unsettled:
+            return
+        self.trust.pool_changed_at = time.monotonic() if batch_id in self.open else self.trust.pool_changed_at
+        try:
+            await asyncio.to_thread(self.secrets.settle, batch_id)
+        except Exception as error:
+            self.show_fault("secret", error)
+        else:
+            self.trust.pool_changed_at = time.monotonic()
+            if not self.store.unsettled:
+                self.warnings.pop("secret", None)
 
     async def erase(self, batch_id: str, reason: str) -> None:
-        await asyncio.to_thread(self.secrets.settle, batch_id)
         if await asyncio.to_thread(self.store.erase, batch_id):
             log("batch_erased", id=batch_id, reason=reason)
+            self.trust.has_news.set()
+
+
+def _log_fault(event: str, error: Exception, notice: Notice, **fields: Any) -> None:
+    unexpected = None if isinstance(error, CvreconError) else error
+    log(event, logging.ERROR, unexpected, code=notice.code, message=notice.message, **fields)
 
 
 def reuse_message(publisher: str) -> str:

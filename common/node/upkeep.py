@@ -2,12 +2,10 @@
 
 import asyncio
 import gc
-import logging
 import time
 from typing import Any
 
 from common.model.report import Notice
-from common.node.logs import log
 from common.node.node import Node
 
 # After a restart, the link gets this long to show that a twin came meanwhile.
@@ -38,15 +36,17 @@ class Upkeep:
             await asyncio.sleep(1)
             await self._settle_secrets()
             try:
+                await self._node.forfeit_if_restored()
                 await self._erase_old_keys()
                 await self._expire_lone_batches()
+                self._node.warnings.pop("housekeeping", None)
             except Exception as error:
-                log("housekeeping_fault", logging.ERROR, error)
+                self._node.show_fault("housekeeping", error)
 
     async def _settle_secrets(self) -> None:
         """Finish what a crash or a full disk cut short."""
-        for batch_id in self._node.secrets.unsettled - self._node.open.keys():
-            await asyncio.to_thread(self._node.secrets.settle, batch_id)
+        for batch_id in self._node.store.unsettled - self._node.open.keys():
+            await self._node.settle(batch_id)
 
     async def _erase_old_keys(self) -> None:
         moment = time.time() - self._node.settings.key_retention_seconds

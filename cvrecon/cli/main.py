@@ -24,6 +24,8 @@ COMMANDS = {
     "alice": ("nodes:alice", "Run Alice's node: her samples become the key."),
     "bob": ("nodes:bob", "Run Bob's node: he dials Alice and decodes."),
     "renew": ("nodes:renew", "Replace certificates and tokens."),
+    "check": ("state:check", "Verify a stopped node's whole state."),
+    "recover": ("state:recover", "Make a damaged or restored state safe to go on with."),
     "submit": ("submit:submit", "Upload a file to one node, wait, and save the result."),
     "keyrate": ("keyrate:keyrate", "Compute the secret key rate of a link, or plot it against distance."),
     "bench": ("bench:bench", "Measure efficiency and speed on this machine."),

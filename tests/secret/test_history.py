@@ -8,8 +8,9 @@ from scipy.signal import lfilter
 
 from common.model.selection import Selection
 from common.node.store.history import History, pairs_to_keep
-from common.node.store.ledger import Entry, Ledger
+from common.node.store.ledger import Entry
 from common.protocol.preamble import Pairs
+from tests.store.stores import open_store
 
 READINGS = {
     "floats": lambda x: x.astype("f4"),
@@ -22,7 +23,7 @@ READINGS = {
 
 class Site:
     def __init__(self, folder):
-        self.ledger, self.ids = Ledger(folder / "ledger.sqlite", "alice"), itertools.count()
+        self.ledger, self.ids = open_store(folder).ledger, itertools.count()
         self.ledger.digest_key = bytes(32)
 
     def publish(self, samples, excluded=None, is_complex=False):

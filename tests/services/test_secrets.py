@@ -61,7 +61,7 @@ def test_a_secret_is_served_whole_and_the_key_is_erased(link):
         assert "key.npy" not in site.stored_files()
     for path in link.alice.state.glob("results/*/journal.sqlite"):
         assert b"planes" not in path.read_bytes()
-        assert SqliteJournal(path, read_only=True).get("secret/hashed") is None
+        assert SqliteJournal(path).get("secret/hashed") is None
     assert link.alice.client(link.peer_token).get(f"/v1/batches/{batch}/frames/0/levels").status_code == 200
     for site in link.sites:
         site.delete(batch)

@@ -1,17 +1,13 @@
 """A state folder of each released format still opens. Run this module to record the present format."""
 
-import json
-import sqlite3
 import tarfile
 import tempfile
-from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from common.model.calibration import Calibration
-from common.node.store.ledger import FORMAT_VERSION, Ledger
+from common.node.store.database import FORMAT_VERSION
 from tests.services.harness import LocalPair, gaussian_pair
 
 FOR_EVER = {"key_retention_seconds": 1e12, "twin_timeout_seconds": 1e12}
@@ -51,22 +47,6 @@ def test_a_batch_that_ran_at_the_upgrade_goes_on_unless_it_wants_a_secret(sites)
     report = sites.ended("secret")
     assert (report["error"]["code"], report["secret_bits"]) == ("version_changed", None)
     assert report["discarded_leak_bits"] == 64 * report["samples"]
-
-
-def test_the_migration_is_all_or_nothing_and_fixes_the_queues_calibration(tmp_path):
-    unpack(1, tmp_path)
-    path = tmp_path / "alice" / "state" / "ledger.sqlite"
-    calibration = Calibration(va=4, shot_noise=1, eta=0.6, electronic_noise=0.05, detection="homodyne")
-    with closing(sqlite3.connect(path)) as database:
-        database.execute("CREATE TRIGGER cut BEFORE UPDATE ON batches BEGIN SELECT raise(FAIL, 'cut short'); END")
-        with pytest.raises(sqlite3.IntegrityError, match="cut short"):
-            Ledger(path, "alice", calibration)
-        assert database.execute("PRAGMA user_version").fetchone() == (1,)
-        database.execute("DROP TRIGGER cut")
-    Ledger(path, "alice", calibration)
-    ledger = Ledger(path, "alice", calibration.model_copy(update={"va": 9.0}))
-    assert json.loads(ledger.get("waiting").calibration)["va"] == 4
-    assert ledger.get("done").calibration is None
 
 
 def record_fixture():

@@ -5,8 +5,6 @@ import base64
 import codecs
 import logging
 import sqlite3
-from collections.abc import Awaitable, Callable
-from contextlib import suppress
 from typing import Any, TypeVar
 from uuid import UUID
 
@@ -17,10 +15,12 @@ from pydantic_core import from_json, to_json
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
+from common.model.errors import CvreconError
+from common.node.etsi.delivery import Delivery
 from common.node.logs import log
 from common.node.net.connection import CLIENT_NAME
 from common.node.site.settings import Settings, default_kme_id
-from common.node.store.pool import Key, KeyNotFound, KeyPool, PoolExhausted
+from common.node.store.pool.keys import Key, KeyNotFound
 
 KEY_BITS = 256
 MIN_KEY_BITS = 8
@@ -48,8 +48,7 @@ class KeyIds(BaseModel):
     key_IDs: list[KeyId] = Field(min_length=1, max_length=MAX_KEYS_PER_REQUEST)
 
 
-def create_etsi_app(settings: Settings, pool: KeyPool, catch_up: Callable[[], Awaitable[None]]) -> FastAPI:
-    """`catch_up` waits briefly for a batch that has ended at the other site and is about to end here."""
+def create_etsi_app(settings: Settings, delivery: Delivery) -> FastAPI:
     assert settings.etsi is not None
     peer = "bob" if settings.role == "alice" else "alice"
     own_application, peer_application = settings.etsi.sae_id or settings.role, settings.etsi.peer_sae_id or peer
@@ -71,7 +70,7 @@ def create_etsi_app(settings: Settings, pool: KeyPool, catch_up: Callable[[], Aw
             "master_SAE_ID": own_application,
             "slave_SAE_ID": peer_application,
             "key_size": KEY_BITS,
-            "stored_key_count": min(await asyncio.to_thread(pool.count, KEY_BITS // 8), _LARGEST_COUNT),
+            "stored_key_count": min(await delivery.count(KEY_BITS // 8), _LARGEST_COUNT),
             "max_key_count": min(settings.max_disk_bytes // 2 // (KEY_BITS // 8), _LARGEST_COUNT),
             "max_key_per_request": MAX_KEYS_PER_REQUEST,
             "max_key_size": MAX_KEY_BITS,
@@ -91,26 +90,20 @@ def create_etsi_app(settings: Settings, pool: KeyPool, catch_up: Callable[[], Aw
             raise HTTPException(400, "additional_slave_SAE_IDs is not supported: max_SAE_ID_count is 0")
         if any(asked.extension_mandatory or ()):
             raise HTTPException(400, "not all extension_mandatory parameters are supported")
-        try:
-            return _container(await asyncio.to_thread(pool.issue, asked.number or 1, size // 8))
-        except PoolExhausted as error:
-            raise HTTPException(503, error.message) from None
+        return _container(await delivery.issue(asked.number or 1, size // 8))
 
     @router.api_route("/dec_keys", methods=["GET", "POST"])
     async def dec_keys(request: Request) -> JSONResponse:
         query = {"key_IDs": [{"key_ID": text} for text in request.query_params.getlist("key_ID")]}
         identifiers = [each.key_ID for each in (await _parse(KeyIds, request, query, settings)).key_IDs]
-        with suppress(KeyNotFound):
-            return _container(await asyncio.to_thread(pool.redeem, identifiers))
-        await catch_up()
         try:
-            return _container(await asyncio.to_thread(pool.redeem, identifiers))
+            return _container(await delivery.redeem(identifiers))
         except KeyNotFound:
             raise HTTPException(400, "one or more keys specified are not found on KME") from None
 
     app = FastAPI(openapi_url=None, redirect_slashes=False)
     app.include_router(router)
-    for kind in (HTTPException, OSError, sqlite3.Error, Exception):
+    for kind in (HTTPException, CvreconError, OSError, sqlite3.Error, Exception):
         app.add_exception_handler(kind, _answer_error)
     return app
 
@@ -166,5 +159,7 @@ def _container(keys: list[Key]) -> JSONResponse:
 async def _answer_error(request: Request, error: Exception) -> JSONResponse:
     if isinstance(error, HTTPException):
         return JSONResponse({"message": error.detail}, error.status_code, error.headers)
+    if isinstance(error, CvreconError):
+        return JSONResponse({"message": f"{error.message} [{error.code}]"}, 503)
     log("etsi_fault", logging.ERROR, error)
     return JSONResponse({"message": f"the node met a {type(error).__name__}; its log has the place"}, 503)

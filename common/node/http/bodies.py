@@ -11,6 +11,7 @@ from common.model.errors import InputError
 from common.node.refusals import refusal
 from common.node.site.files import create_private
 from common.node.site.settings import Settings
+from common.node.store.checksums import Checksum
 from common.node.store.folder import Store
 
 _BLOCK_BYTES = 1 << 20
@@ -28,20 +29,24 @@ class Body:
         self._declared = int(request.headers.get("content-length", 0))
         self._check_size(self._declared)
 
-    async def save(self, store: Store, folder: str, name: str, digest: hmac.HMAC | None = None) -> None:
+    async def save(self, store: Store, folder: str, name: str, digest: hmac.HMAC | None = None) -> int:
+        """Returns the file's checksum."""
+        checksum = Checksum()
         await asyncio.to_thread(store.reserve, folder, self._declared, 0)
-        with create_private(store.work(folder) / name) as file:
+        with create_private(store.layout.work(folder) / name) as file:
 
             def write(block: bytes) -> None:
                 store.reserve(folder, max(self._declared, file.tell() + len(block)), file.tell())
                 file.write(block)
                 file.flush()
+                checksum.update(block)
                 if digest:
                     digest.update(block)
 
             async for block in self._blocks():
                 await asyncio.to_thread(write, block)
             await asyncio.to_thread(os.fsync, file.fileno())
+        return checksum.value
 
     async def skim(self, digest: hmac.HMAC) -> None:
         async for block in self._blocks():

@@ -11,14 +11,17 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from common.model.errors import CvreconError, ServiceError
+from common.node.faults import is_disk_full
 from common.node.logs import log
-from common.node.refusals import STATUS_OF, is_disk_full, refusal
+from common.node.refusals import STATUS_OF, refusal
 
 _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 408: {"Connection": "close"}, 429: {"Retry-After": "1"}}
 
 
 def error_response(error: CvreconError) -> JSONResponse:
     status = (error.status if isinstance(error, ServiceError) else None) or STATUS_OF.get(error.code, 422)
+    if error.code == "state_damaged":
+        log(error.code, logging.ERROR, message=error.message)
     log("request_refused", logging.DEBUG if status in (404, 409) else logging.INFO, status=status, code=error.code)
     message = error.message.encode(errors="replace").decode()
     return JSONResponse({"code": error.code, "message": message}, status, _HEADERS.get(status))

@@ -1,28 +1,24 @@
 """The operator's routes, the same on both nodes."""
 
 import asyncio
-import os
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Path, Query, Request, Response
-from fastapi.responses import PlainTextResponse, StreamingResponse
+from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from pydantic import BaseModel, Field
 
 from common.model.report import Notice, Report, State
+from common.node.http.downloads import BINARY, result_file
 from common.node.http.uploads import UploadQuery, Uploads
 from common.node.link.messages import BATCH_ID_PATTERN
 from common.node.node import Node
-from common.node.refusals import refusal
 from common.node.site.settings import Role
-from common.node.store.results import KEPT_FILE, KEY_FILE
-from common.node.store.secrets import SECRET_FILE
-from common.node.store.uncached import read_blocks
+from common.node.store.layout import KEPT_FILE, KEY_FILE, SECRET_FILE
 
 MAX_WAIT_SECONDS = 3600
-_BINARY = "application/octet-stream"
-_BINARY_CONTENT = {"content": {_BINARY: {"schema": {"type": "string", "format": "binary"}}}}
+_BINARY_CONTENT = {"content": {BINARY: {"schema": {"type": "string", "format": "binary"}}}}
 
 BatchId = Annotated[str, Path(alias="id", pattern=BATCH_ID_PATTERN, description="The same at both sites")]
 
@@ -69,7 +65,7 @@ def operator_routes(node: Node[Any]) -> APIRouter:
             started_at=datetime.fromtimestamp(node.started_at, UTC),
             peer_connected=node.peer_connected,
             peer_problem=node.peer_problem or node.stability.problem,
-            warnings=list(node.warnings.values()),
+            warnings=node.all_warnings(),
             waiting=len(node.open) - running,
             running=running,
             disk_bytes=node.store.disk_bytes,
@@ -161,30 +157,6 @@ def operator_routes(node: Node[Any]) -> APIRouter:
         await node.delete(batch_id)
 
     return router
-
-
-async def result_file(node: Node[Any], batch_id: str, name: str) -> Response:
-    """Serve one file of a batch that is done."""
-    entry = await node.entry(batch_id)
-    erased = refusal("erased", f"{name} of batch {batch_id} has been erased")
-    if entry.erased:
-        raise erased
-    if entry.state == "failed":
-        error = entry.report.error
-        raise refusal("batch_failed", f"batch {batch_id} gave no key: {error.message if error else 'it failed'}")
-    if entry.state != "done":
-        raise refusal("not_done", f"batch {batch_id} is still {entry.state}")
-    if name == SECRET_FILE and entry.report.delivery is None:
-        raise refusal("no_secret", f"batch {batch_id} had neither eve_bits_per_sample nor a calibration")
-    if name == SECRET_FILE and entry.report.delivery == "etsi":
-        raise refusal("erased", f"the secret of batch {batch_id} has gone to the ETSI 014 pool")
-    try:
-        # Opened here, so that a DELETE cannot cut the reply short.
-        file = (node.store.results(entry.folder) / name).open("rb", buffering=0)
-    except FileNotFoundError:
-        raise erased from None
-    headers = {"Content-Length": str(os.fstat(file.fileno()).st_size), "Cache-Control": "no-store"}
-    return StreamingResponse(read_blocks(file), media_type=_BINARY, headers=headers)
 
 
 async def _hung_up(request: Request) -> None:

@@ -8,7 +8,6 @@ import signal
 import sys
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from typing import Any, NoReturn
 
@@ -28,6 +27,7 @@ from common.node.site.settings import PEER_ROUTE, Role, Settings
 from common.node.site.tls import server_context
 from common.node.site.tokens import read_token
 from common.node.site.validity import ValidityWatch, expiry_timestamp
+from common.node.threads import started_pool
 from common.node.upkeep import Upkeep
 
 _LAST_SECONDS = 8  # after a signal, the process ends then, whatever it is doing
@@ -48,7 +48,7 @@ def serve(role: Role, settings: Settings, build: Callable[[Settings], tuple[Node
 
 
 async def _serve(settings: Settings, build: Callable[[Settings], tuple[Node[Any], FastAPI]]) -> NoReturn:
-    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_DISK_THREADS, "disk"))
+    asyncio.get_running_loop().set_default_executor(started_pool(_DISK_THREADS, "disk"))
     server_context(settings)  # a bad file should stop the start before the state is touched
     capacity = claim_capacity(settings)
     node, app = build(settings)
@@ -64,6 +64,7 @@ async def _serve(settings: Settings, build: Callable[[Settings], tuple[Node[Any]
     await Upkeep(node).start()
     if settings.etsi:
         ports.append(etsi_port(node, capacity))
+    node.trust.begin()
     log("node_started", url=settings.url, open_batches=len(node.open))
     await asyncio.gather(*(port.serve() for port in ports))
     log("node_stopped")

@@ -2,6 +2,8 @@
 
 import asyncio
 import hmac
+import io
+import json
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -21,7 +23,8 @@ from common.node.http.bodies import Body
 from common.node.node import Node, reuse_message
 from common.node.refusals import refusal
 from common.node.site.files import replacing, size_of
-from common.node.store.folder import EXCLUDED_FILE, SAMPLES_FILE
+from common.node.store.checksums import Checksum
+from common.node.store.layout import EXCLUDED_FILE, SAMPLES_FILE
 from common.node.store.ledger import Entry
 from common.samples import Samples, check_batch, fingerprint_chunks, open_samples
 from common.samples.exclusions import exclusion_mask, read_indices
@@ -73,6 +76,7 @@ class Uploads:
 
     async def receive(self, batch_id: str, query: UploadQuery, request: Request) -> bool:
         """True for a new batch, and False for a repetition of one that the node holds."""
+        self._node.trust.refuse_if_restored()
         if query.delivery == "etsi" and self._settings.etsi is None:
             raise InputError("delivery: etsi needs an [etsi] table in this node's config.toml", "invalid_option")
         options = query.batch_options().model_dump_json(exclude_defaults=True)
@@ -84,9 +88,11 @@ class Uploads:
             defaults = await asyncio.to_thread(self._settings.current_calibration)
             calibration = parse_calibration(query.calibration_keys(), defaults)
             async with self._node.admission.expecting(batch_id), self._work_folder() as folder:
-                await body.save(self._store, folder, SAMPLES_FILE, digest)
+                files = {SAMPLES_FILE: await body.save(self._store, folder, SAMPLES_FILE, digest)}
                 async with self._readers:
-                    entry = await asyncio.to_thread(self._read, batch_id, folder, query, calibration, digest.digest())
+                    entry = await asyncio.to_thread(
+                        self._read, batch_id, folder, query, calibration, digest.digest(), files
+                    )
                 holder = await self._node.admission.accept(entry)
             if holder.folder == folder:
                 return True
@@ -97,12 +103,14 @@ class Uploads:
 
     async def receive_exclusions(self, batch_id: str, request: Request) -> bool:
         """True for an id's first list. A later one replaces it until the samples come, and must be the same after."""
+        self._node.trust.refuse_if_restored()
         body = Body(request, self._settings)
         async with self._work_folder() as folder:
             await body.save(self._store, folder, _INDICES_FILE)
             async with self._readers:
-                digest = await asyncio.to_thread(self._read_exclusions, folder)
-            holder = await self._node.admission.accept_exclusions(batch_id, self._store.work(folder) / _INDICES_FILE)
+                digest, checksum = await asyncio.to_thread(self._read_exclusions, folder)
+            file = self._store.layout.work(folder) / _INDICES_FILE
+            holder = await self._node.admission.accept_exclusions(batch_id, file, checksum)
         if isinstance(holder, bool):
             return holder
         _check_same(holder, holder.exclude_digest, digest, "other exclusions, which must come before the samples")
@@ -120,19 +128,26 @@ class Uploads:
         await asyncio.to_thread(self._store.discard_upload, folder)
 
     def _read(
-        self, batch_id: str, folder: str, query: UploadQuery, calibration: Calibration | None, upload_digest: bytes
+        self,
+        batch_id: str,
+        folder: str,
+        query: UploadQuery,
+        calibration: Calibration | None,
+        upload_digest: bytes,
+        files: dict[str, int],
     ) -> Entry:
-        work, options, reading = self._store.work(folder), query.batch_options(), query.reader_options()
+        """`files` has the checksum of the upload, and gets those of the files that are stored."""
+        work, options, reading = self._store.layout.work(folder), query.batch_options(), query.reader_options()
         samples = open_samples(work / SAMPLES_FILE, name="the upload", spool=work, **reading)
         check_batch(samples)
         exclude_digest = excluded = None
         if waiting := self._store.exclusions.find(batch_id):
             excluded = exclusion_mask(waiting, samples, name=_LIST_NAME, spool=work)
-            self._save(folder, EXCLUDED_FILE, excluded)
+            files[EXCLUDED_FILE] = self._save(folder, EXCLUDED_FILE, excluded)
             exclude_digest = self._fingerprint("exclude", read_indices(waiting, spool=work).values)
         samples_digest = self._digest_if_fresh(batch_id, samples, excluded) if self._settings.role == "alice" else None
         if samples.format != "npy" or reading:
-            self._save(folder, SAMPLES_FILE, samples.values)
+            files[SAMPLES_FILE] = self._save(folder, SAMPLES_FILE, samples.values)
         count, stored = len(samples.values), size_of(work)
         disk_bytes = stored + RESULT_BYTES_PER_SAMPLE * count
         self._store.reserve(folder, disk_bytes, stored)
@@ -147,6 +162,7 @@ class Uploads:
                 id=batch_id, profile=options.profile, samples=count, calibration=calibration
             ).model_dump_json(),
             disk_bytes=disk_bytes,
+            files_json=json.dumps(files),
             created_at=time.time(),
             calibration=calibration.model_dump_json() if calibration else None,
             samples_per_entry=samples.samples_per_entry,
@@ -162,20 +178,23 @@ class Uploads:
             raise refusal("samples_reused", reuse_message(earlier))
         return digest
 
-    def _read_exclusions(self, folder: str) -> bytes:
-        work = self._store.work(folder)
+    def _read_exclusions(self, folder: str) -> tuple[bytes, int]:
+        work = self._store.layout.work(folder)
         indices = read_indices(work / _INDICES_FILE, name=_LIST_NAME, spool=work).values
-        self._save(folder, _INDICES_FILE, indices)
-        return self._fingerprint("exclude", indices)
+        return self._fingerprint("exclude", indices), self._save(folder, _INDICES_FILE, indices)
 
-    def _save(self, folder: str, name: str, values: NDArray[Any]) -> None:
-        """Like `numpy.save`, which would not say that the disk is full."""
-        work = self._store.work(folder)
+    def _save(self, folder: str, name: str, values: NDArray[Any]) -> int:
+        """Like `numpy.save`, which would not say that the disk is full. Returns the checksum."""
+        work = self._store.layout.work(folder)
         stored = size_of(work)
         self._store.reserve(folder, stored + values.nbytes, stored)
+        header, checksum = io.BytesIO(), Checksum()
+        np.lib.format.write_array_header_1_0(header, np.lib.format.header_data_from_array_1_0(values))
         with replacing(work / name) as file:
-            np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(values))
-            file.write(values.data)
+            for part in (header.getvalue(), values.view(np.uint8).data):
+                file.write(part)
+                checksum.update(part)
+        return checksum.value
 
     def _fingerprint(self, label: str, values: NDArray[Any]) -> bytes:
         digest = self._new_digest(label)

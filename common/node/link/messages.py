@@ -16,7 +16,7 @@ from common.model.report import Notice
 from common.protocol.version import MAX_MESSAGE_BYTES, PROTOCOL_VERSION, code_digest
 
 BATCH_ID_PATTERN = "^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
-LINK_VERSION = 1
+LINK_VERSION = 2
 MAX_REQUESTS_IN_FLIGHT = 32
 MAX_RUNNING_BATCHES = 32
 
@@ -34,6 +34,7 @@ class MessageKind(IntEnum):
     REPLY = 5
     REFUSAL = 6  # a notice; under number 0 it ends the link
     LATER = 7  # a notice; the same request may work after a while
+    NOTE = 8  # either way, under number 0: see notes.py
 
 
 @dataclass(frozen=True)

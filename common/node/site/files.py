@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,23 +24,36 @@ def sync(path: Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A private file that takes the place of `path` once all of it is on disk."""
+def replacing_path(path: Path) -> Iterator[Path]:
+    """An empty private file that takes the place of `path` once all of it is on disk. Its name starts with a dot."""
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
     try:
-        with create_private(draft) as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
+        create_private(draft).close()
+        yield draft
+        sync(draft)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
     sync(path.parent)
 
 
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    with replacing_path(path) as draft, draft.open("wb") as file:
+        yield file
+
+
 def write_private(path: Path, content: bytes) -> None:
     with replacing(path) as file:
         file.write(content)
+
+
+def remove(path: Path) -> None:
+    """A file or a folder, if it is there."""
+    if path.is_dir():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
 
 
 def size_of(folder: Path) -> int:

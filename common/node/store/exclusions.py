@@ -1,42 +1,61 @@
 """Lists of entries to keep out of a key. A list comes before its samples, and waits for them on disk."""
 
-import os
+import secrets
+import time
 from pathlib import Path
 
-from common.node.site.files import size_of, sync
+from common.node.site.files import remove, size_of, sync
+from common.node.store.checksums import StateDamaged, verify_file
+from common.node.store.database import Database, Row, Table
+
+LISTS = Table("exclusions", ("id TEXT PRIMARY KEY", "file TEXT", "file_checksum INTEGER", "created_at REAL"))
 
 
 class WaitingLists:
-    """Blocking. A file is named by its id in hexadecimal; callers make one change at a time."""
+    """Blocking; callers make one change at a time. The ledger knows each list, so that a lost one is missed."""
 
-    def __init__(self, folder: Path) -> None:
-        folder.mkdir(mode=0o700, exist_ok=True)
-        self._folder = folder
+    def __init__(self, folder: Path, ledger: Database) -> None:
+        self._folder, self._ledger = folder, ledger
         self.disk_bytes = size_of(folder)
 
     def __len__(self) -> int:
-        return len(os.listdir(self._folder))
+        return len(self._ledger.select(LISTS))
+
+    def __contains__(self, batch_id: str) -> bool:
+        return bool(self._ledger.select(LISTS, "id = ?", batch_id))
 
     def find(self, batch_id: str) -> Path | None:
-        path = self._path(batch_id)
-        return path if path.exists() else None
+        """The list's file, checked."""
+        for row in self._ledger.select(LISTS, "id = ?", batch_id):
+            try:
+                if not row.is_intact:
+                    raise StateDamaged(self._ledger.path, "is damaged: the row of a list fails its checksum")
+                verify_file(self._folder / row.values[1], row.values[2])
+            except StateDamaged as damage:
+                raise StateDamaged(damage.path, damage.problem, "send the list of exclusions again") from None
+            return Path(self._folder, row.values[1])
+        return None
 
-    def adopt(self, batch_id: str, file: Path) -> bool:
+    def adopt(self, batch_id: str, file: Path, checksum: int) -> bool:
         """Move a file in, in place of any earlier list for the id. True if there was none."""
-        earlier = self.find(batch_id)
-        growth = file.stat().st_size - (earlier.stat().st_size if earlier else 0)
-        file.replace(self._path(batch_id))
-        self.disk_bytes += growth
+        is_first, name = batch_id not in self, secrets.token_hex(12)
+        file.replace(self._folder / name)
         sync(self._folder)
-        return earlier is None
+        self._ledger.replace(LISTS, Row.of((batch_id, name, checksum, time.time())))
+        self.sweep()
+        return is_first
 
     def remove(self, batch_id: str) -> None:
-        if path := self.find(batch_id):
-            self.disk_bytes -= path.stat().st_size
-            path.unlink()
+        if self._ledger.delete(LISTS, "id = ?", batch_id):
+            self.sweep()
+
+    def sweep(self) -> None:
+        """Remove the files that the ledger does not name."""
+        named = {row.values[1] for row in self._ledger.select(LISTS)}
+        for path in self._folder.iterdir():
+            if path.name not in named:
+                remove(path)
+        self.disk_bytes = size_of(self._folder)
 
     def ids_since_before(self, moment: float) -> list[str]:
-        return [bytes.fromhex(path.name).decode() for path in self._folder.iterdir() if path.stat().st_mtime < moment]
-
-    def _path(self, batch_id: str) -> Path:
-        return self._folder / batch_id.encode().hex()
+        return [str(row.values[0]) for row in self._ledger.select(LISTS, "created_at < ?", moment)]

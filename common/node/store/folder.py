@@ -1,96 +1,144 @@
-"""A node's state folder.
-
-    ledger.sqlite
-    exclusions/       lists that wait for their samples
-    work/FOLDER/      what a batch needs while it is open: samples, and at Bob the journal
-    results/FOLDER/   what stays until it is deleted: the key, and at Alice the journal
+"""A node's open state folder, and the room that its batches take.
 
 The ledger decides: a change counts once its row is written, and files that it does not account for are removed.
 """
 
-import fcntl
+import json
+import logging
 import secrets
 import shutil
 import sqlite3
 import threading
 import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from common.model.errors import InputError
 from common.model.report import Notice, Report
+from common.node.faults import is_disk_full
+from common.node.logs import log
 from common.node.refusals import refusal
-from common.node.site.files import size_of, sync
+from common.node.site.files import remove, size_of, sync
 from common.node.site.settings import Settings
+from common.node.store import journal
+from common.node.store.checksums import StateDamaged
+from common.node.store.database import absence, create
 from common.node.store.exclusions import WaitingLists
+from common.node.store.journal import SqliteJournal
+from common.node.store.layout import JOURNAL_FILE, Layout
 from common.node.store.ledger import Entry, Ledger
-
-SAMPLES_FILE = "samples.npy"
-EXCLUDED_FILE = "excluded.npy"
-JOURNAL_FILE = "journal.sqlite"
+from common.node.store.opening import open_ledger, open_pool, prepare
+from common.node.store.pool.keys import KeyPool
+from common.node.store.standing import Lineage, Position
+from common.node.store.sweep import folders_on_disk, sweep_batch, sweep_strays
 
 
 class Store:
-    """Thread-safe and blocking."""
+    """Thread-safe and blocking. The caller holds the folder's lock.
+
+    Raises StateDamaged without a sound ledger, or without a pool. A pool that is there but damaged only refuses keys.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._root = settings.state_dir
-        for folder in (self._root, self._root / "work", self._root / "results"):
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        self._lock_file = (self._root / "lock").open("ab")
-        try:
-            fcntl.flock(self._lock_file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"{self._root} is in use by another cvrecon process", "state_in_use") from None
-        try:
-            self.ledger = Ledger(self._root / "ledger.sqlite", settings.role, settings.calibration)
-            open_entries = self.ledger.open_entries()
-        except sqlite3.DatabaseError as error:
-            raise InputError(f"{self._root / 'ledger.sqlite'} cannot be opened: {error}", "store_format") from None
-        self.exclusions = WaitingLists(self._root / "exclusions")
-        sync(self._root)
+        self.layout = layout = Layout(settings.state_dir, settings.role)
+        prepare(layout, settings.calibration)
+        self.ledger = Ledger(open_ledger(layout), settings.role)
+        self.lineage = Lineage(self.ledger.database)
+        self.pool = KeyPool(open_pool(layout), settings.role)
+        if problem := absence(layout.pool):
+            raise self.pool.database.condemn(problem)
+        self.exclusions = WaitingLists(layout.exclusions, self.ledger.database)
+        self.unsettled: set[str] = set()
+        self.epsilon_sum = 0.0
+        self.entries_open_at_start: list[Entry] = []
+        self._journals: dict[str, SqliteJournal] = {}  # of open batches, by folder
         self._accounts = threading.Lock()
         self._erasing = threading.Lock()
-        self._batch_bytes = self.ledger.disk_bytes()
-        self.epsilon_sum = self.ledger.epsilon_sum()
-        # What uploads and open batches have yet to write, by folder.
-        self._promised = {entry.folder: entry.disk_bytes - size_of(self.work(entry.folder)) for entry in open_entries}
+        self._batch_bytes = 0
+        self._promised: dict[str, int] = {}  # what uploads and open batches have yet to write, by folder
         self._uploading: dict[str, int] = {}
-        for folder in (self._root / "work").iterdir():
-            if folder.name not in self._promised:
-                _remove(folder)
+        self._take_stock()
+
+    def _take_stock(self) -> None:
+        strays, damaged = folders_on_disk(self.layout), []
+        for entry, is_intact in self.ledger.scan():
+            if not is_intact:
+                damaged.append(entry)
+            elif entry.folder in strays:
+                sweep_batch(self.layout, entry)
+            strays.discard(entry.folder)
+            self._count(entry)
+        self._first_steps = self.steps()  # before any change of this run
+        with suppress(sqlite3.OperationalError):  # on a full disk the node still starts, so that room can be made
+            self.lineage.begin_run(self._first_steps)
+        if not damaged and any(self.layout.results(folder).exists() for folder in strays):
+            self.lineage.change(alarm="restored")  # an older ledger was copied over newer results
+        if self.lineage.standing.alarm != "restored":
+            sweep_strays(self.layout, strays)
+        self.exclusions.sweep()
+        for entry in damaged:
+            log(
+                StateDamaged.code, logging.ERROR, id=entry.id, message=entry.report.error and entry.report.error.message
+            )
+            sweep_batch(self.layout, self.ledger.update(entry))
+
+    def _count(self, entry: Entry) -> None:
+        self._batch_bytes += 0 if entry.erased else entry.disk_bytes
+        self.epsilon_sum += entry.epsilon
+        if entry.unsettled:
+            self.unsettled.add(entry.id)
+        if entry.is_open:
+            self.entries_open_at_start.append(entry)
+            self._promised[entry.folder] = entry.disk_bytes - size_of(self.layout.work(entry.folder))
+        if entry.state == "running":
+            self.journal(entry)
 
     @property
     def disk_bytes(self) -> int:
         return self._batch_bytes + self.exclusions.disk_bytes
 
-    def work(self, folder: str) -> Path:
-        return self._root / "work" / folder
+    def steps(self) -> dict[str, int]:
+        """How far each database has come. This reads no disk."""
+        databases = self.ledger.database, self.pool.database, *(each.database for each in [*self._journals.values()])
+        return dict(progress for database in databases if (progress := database.progress))
 
-    def results(self, folder: str) -> Path:
-        return self._root / "results" / folder
+    def position(self) -> Position:
+        pool = self.pool.database.progress
+        identity, run = self.lineage.standing.identity, self.lineage.run
+        return Position(identity=identity, run=run, pool=pool.id if pool else None, steps=self.steps())
 
-    def journal(self, folder: str) -> Path:
-        return (self.results if self._settings.role == "alice" else self.work)(folder) / JOURNAL_FILE
+    def record_run(self) -> None:
+        """Before the peer hears of this run."""
+        self.lineage.begin_run(self._first_steps)
+
+    def journal(self, entry: Entry) -> SqliteJournal:
+        """Only a batch that waits gets a new one: starting again would publish on the same samples a second time."""
+        if entry.folder not in self._journals:
+            path = self.layout.journal(entry.folder)
+            if entry.state == "waiting":
+                self.make_results(entry.folder)
+                create(path, journal.SCHEMA)
+            self._journals[entry.folder] = SqliteJournal(path, self.layout.mark(entry.folder))
+        return self._journals[entry.folder]
 
     def new_folder(self) -> str:
         folder = secrets.token_hex(12)
-        self.work(folder).mkdir(mode=0o700)
+        self.layout.work(folder).mkdir(mode=0o700, parents=True)
         with self._accounts:
             self._uploading[folder] = 0
         return folder
 
     def make_results(self, folder: str) -> Path:
-        results = self.results(folder)
-        results.mkdir(mode=0o700, exist_ok=True)
+        results = self.layout.results(folder)
+        results.mkdir(mode=0o700, parents=True, exist_ok=True)
         sync(results.parent)
         return results
 
     def reserve(self, folder: str, total: int, written: int) -> None:
         """Set `total` bytes aside for an upload, of which `written` are there already, or refuse it."""
-        free = shutil.disk_usage(self._root).free
+        free = shutil.disk_usage(self.layout.root).free
         with self._accounts:
             self._uploading[folder], self._promised[folder] = total, total - written
             if self.disk_bytes + sum(self._uploading.values()) > self._settings.max_disk_bytes:
@@ -107,7 +155,7 @@ class Store:
         with self._accounts:
             self._uploading.pop(folder, None)
             self._promised.pop(folder, None)
-        _remove(self.work(folder))
+        remove(self.layout.work(folder))
 
     def discard_upload(self, folder: str) -> None:
         if folder in self._uploading:  # else it has been admitted
@@ -115,8 +163,8 @@ class Store:
 
     def admit(self, entry: Entry) -> Entry:
         """Record an upload whose files are on disk."""
-        sync(self.work(entry.folder))
-        sync(self.work(entry.folder).parent)
+        sync(self.layout.work(entry.folder))
+        sync(self.layout.work(entry.folder).parent)
         entry = self.ledger.add(entry)
         with self._accounts:
             self._batch_bytes += entry.disk_bytes
@@ -125,22 +173,47 @@ class Store:
 
     def close_entry(self, entry: Entry, report: Report, **changes: Any) -> Entry:
         """Record the end of a batch whose results are on disk."""
-        closed = self.ledger.update(
+        keeps_files = report.state == "done" or changes.get("journal_step")
+        closed = self._update(
             entry,
             state=report.state,
             report_json=report.model_dump_json(),
             ended_at=time.time(),
-            disk_bytes=size_of(self.results(entry.folder)),
-            **changes,
+            disk_bytes=size_of(self.layout.results(entry.folder)) if keeps_files else 0,
+            epsilon=(report.epsilon or 0) if report.secret_bits else 0,
+            **{"files_json": "{}"} | changes,
         )
         with self._accounts:
-            self._batch_bytes += closed.disk_bytes - entry.disk_bytes
-            self.epsilon_sum += (report.epsilon or 0) if report.secret_bits else 0
+            self.epsilon_sum += closed.epsilon
+            self._promised.pop(entry.folder, None)
+        if closed.unsettled:
+            self.unsettled.add(entry.id)
+        if open_journal := self._journals.pop(entry.folder, None):
+            open_journal.close()
         return closed
+
+    def tidy(self, batch_id: str) -> None:
+        """Remove what an ended batch no longer needs, its samples above all."""
+        with self._erasing:
+            if entry := self.ledger.get(batch_id):
+                sweep_batch(self.layout, entry)
+
+    def settled(self, entry: Entry, files_json: str) -> None:
+        with self._erasing:
+            sweep_batch(self.layout, self._update(entry, unsettled=False, files_json=files_json))
+        self.unsettled.discard(entry.id)
+
+    def forget_file(self, entry: Entry, name: str) -> Entry:
+        """One of an ended batch's."""
+        files = {other: checksum for other, checksum in entry.files.items() if other != name}
+        step = 0 if name == JOURNAL_FILE else entry.journal_step
+        entry = self._update(entry, files_json=json.dumps(files), journal_step=step)
+        sweep_batch(self.layout, entry)
+        return entry
 
     def drop_exclusions(self, batch_id: str, notice: Notice) -> None:
         """Remove a waiting list and use up its id: samples that came later would enter the key unfiltered."""
-        if self.exclusions.find(batch_id) and not self.ledger.get(batch_id):
+        if batch_id in self.exclusions and not self.ledger.get(batch_id):
             now, report = time.time(), Report(id=batch_id, state="failed", error=notice).model_dump_json()
             blank = Entry(batch_id, secrets.token_hex(12), "{}", b"", None, report, disk_bytes=0, created_at=now)
             self.ledger.add(replace(blank, state="failed", ended_at=now, erased=True))
@@ -152,16 +225,22 @@ class Store:
             entry = self.ledger.get(batch_id)
             if entry is None or entry.erased:
                 return False
-            # Files first: on a full disk, that is what makes room to write the row.
-            _remove(self.work(entry.folder))
-            _remove(self.results(entry.folder))
-            self.ledger.update(entry, erased=True)
-        with self._accounts:
-            self._batch_bytes -= entry.disk_bytes
+            try:
+                self._update(entry, erased=True, disk_bytes=0)
+            except sqlite3.OperationalError as error:
+                if not is_disk_full(error):
+                    raise
+                sweep_batch(self.layout, replace(entry, erased=True))  # which makes room to write the row
+                self._update(entry, erased=True, disk_bytes=0)
+            sweep_batch(self.layout, replace(entry, erased=True))
         return True
 
+    def close(self) -> None:
+        for each in (self.ledger.database, self.pool.database, *(one.database for one in self._journals.values())):
+            each.close()
 
-def _remove(path: Path) -> None:
-    if path.is_dir():
-        shutil.rmtree(path)
-        sync(path.parent)
+    def _update(self, entry: Entry, **changes: Any) -> Entry:
+        changed = self.ledger.update(entry, **changes)
+        with self._accounts:
+            self._batch_bytes += changes.get("disk_bytes", entry.disk_bytes) - entry.disk_bytes
+        return changed

@@ -1,54 +1,74 @@
 """A batch's journal on disk."""
 
-import sqlite3
-import threading
 from collections.abc import Iterable, Mapping, Sequence
+from fnmatch import fnmatchcase
 from pathlib import Path
 
-from common.node.site.files import sync
+from common.node.store.database import Database, Row, Schema, Table, create
+
+RECORDS = Table("records", ("name TEXT PRIMARY KEY", "content BLOB"))
+SCHEMA = Schema((RECORDS,), page_size=16384, remedy="")
 
 
 class SqliteJournal:
-    """One SQLite file for one batch, so that erasing the batch is removing the file."""
+    """One file for one batch, so that erasing the batch is removing the file. Any damage condemns all of it."""
 
     outlives_process = True
 
-    def __init__(self, path: Path, read_only: bool = False) -> None:
-        self._lock = threading.Lock()
-        mode = "ro" if read_only else "rwc"
-        self._database = sqlite3.connect(f"{path.as_uri()}?mode={mode}", uri=True, check_same_thread=False)
-        if not read_only:
-            # Records are large and mostly new, so a rollback journal writes them once where a log would twice.
-            self._database.executescript(
-                """
-                PRAGMA page_size = 16384;
-                PRAGMA journal_mode = TRUNCATE;
-                PRAGMA synchronous = FULL;
-                CREATE TABLE IF NOT EXISTS records (name TEXT PRIMARY KEY, content BLOB NOT NULL);
-                """
-            )
-            sync(path.parent)
+    def __init__(self, path: Path, mark: Path | None = None) -> None:
+        self.database = Database(path, SCHEMA, mark)
+        self._checksums: dict[str, int] | None = None
+
+    def verify(self) -> None:
+        """Read it all, once. From then on, a record that goes missing does not pass for one that was never written."""
+        if self._checksums is None:
+            self._checksums = {row.values[0]: row.checksum for _, row in self.database.verified_rows()}
 
     def get(self, name: str) -> bytes | None:
-        with self._lock:
-            rows = self._database.execute("SELECT content FROM records WHERE name = ?", (name,)).fetchall()
-        return rows[0][0] if rows else None
+        if self._checksums is not None and name not in self._checksums:
+            return None
+        with self.database.lock:
+            rows = self.database.select(RECORDS, "name = ?", name)
+            if not rows and self._checksums is None:
+                self.verify()
+                return self.get(name)
+            expected = None if self._checksums is None else self._checksums[name]
+        if not (rows and rows[0].is_intact and rows[0].values[0] == name and expected in (None, rows[0].checksum)):
+            raise self.database.condemn("is damaged: a record fails its checksum")
+        content: bytes = rows[0].values[1]
+        return content
 
     def put(self, records: Mapping[str, bytes]) -> None:
-        with self._lock, self._database:
-            self._database.executemany("INSERT OR REPLACE INTO records VALUES (?, ?)", records.items())
+        rows = [Row.of(record) for record in records.items()]
+        with self.database.lock:
+            self.verify()
+            assert self._checksums is not None
+            with self.database.transaction():
+                for name in records.keys() & self._checksums.keys():
+                    self.database.delete(RECORDS, "name = ?", name)
+                self.database.insert(RECORDS, rows)
+            self._checksums |= {row.values[0]: row.checksum for row in rows}
 
     def release(self, names: Iterable[str]) -> None:
         """Released records stay until the file goes: Alice serves them as what she has published."""
 
     def keep_only(self, patterns: Sequence[str]) -> None:
-        """Rewrite the file with just the records whose names match one of these globs."""
-        with self._lock:
-            with self._database:
-                matches = " OR ".join("name GLOB ?" for _ in patterns)
-                self._database.execute(f"DELETE FROM records WHERE NOT ({matches})", patterns)
-            self._database.execute("VACUUM")
+        """Replace the file by one with just the records whose names match one of these globs."""
+        rows = self.database.verified_rows()
+        kept = (each for each in rows if any(fnmatchcase(each[1].values[0], pattern) for pattern in patterns))
+        create(self.database.path, SCHEMA, kept, self.database.progress)
+
+    @property
+    def step(self) -> int:
+        return self.database.progress.step if self.database.progress else 0
 
     def close(self) -> None:
-        with self._lock:
-            self._database.close()
+        self.database.close()
+
+
+def open_ended_journal(path: Path, step: int) -> SqliteJournal:
+    """`step` is where the ledger says that it ended."""
+    journal = SqliteJournal(path)
+    if journal.step < step:
+        journal.database.condemn("is an older copy: the batch had come further")
+    return journal

@@ -1,48 +1,23 @@
 """The ledger: one row for every batch that a node has accepted, kept for good."""
 
 import json
+import re
 import secrets
-import sqlite3
-import threading
-from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import astuple, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-from common.model.calibration import Calibration
+from common.model.batch import MAX_SAMPLES
 from common.model.errors import InputError
-from common.model.report import Report, State
+from common.model.report import Notice, Report, State
+from common.node.store import exclusions, standing
+from common.node.store.checksums import StateDamaged
+from common.node.store.database import Database, Row, Schema, Table
 from common.signal.fingerprints import Fingerprint
 
-_FORMAT_1 = """
-CREATE TABLE node (role TEXT NOT NULL, digest_key BLOB NOT NULL);
-CREATE TABLE batches (
-    number INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, folder TEXT NOT NULL, options TEXT NOT NULL,
-    upload_digest BLOB NOT NULL, samples_digest BLOB, report_json TEXT NOT NULL, disk_bytes INTEGER NOT NULL,
-    created_at REAL NOT NULL, state TEXT NOT NULL, paired INTEGER NOT NULL, published INTEGER NOT NULL,
-    protocol TEXT, farewell BLOB, owes_notice INTEGER NOT NULL, ended_at REAL, erased INTEGER NOT NULL,
-    exclude_digest BLOB
-);
-CREATE UNIQUE INDEX published_once ON batches (samples_digest) WHERE published;
-CREATE INDEX by_state ON batches (state);
-CREATE INDEX stored ON batches (ended_at, disk_bytes) WHERE NOT erased;
-CREATE INDEX owing ON batches (number) WHERE owes_notice;
-"""
-# Format 1 did not note whether the samples were complex, so they count as such: that can only shorten a secret.
-_FORMAT_2 = """
-ALTER TABLE batches RENAME COLUMN farewell TO final_reply;
-ALTER TABLE batches ADD COLUMN calibration TEXT;
-ALTER TABLE batches ADD COLUMN samples_per_entry INTEGER NOT NULL DEFAULT 2;
-ALTER TABLE batches ADD COLUMN pairs BLOB;
-CREATE TABLE fingerprints (
-    mark INTEGER, batch INTEGER, length INTEGER NOT NULL, digest BLOB NOT NULL, PRIMARY KEY (mark, batch)
-) WITHOUT ROWID;
-CREATE INDEX with_pairs ON batches (number) WHERE pairs IS NOT NULL;
-CREATE INDEX with_secret ON batches (json_extract(report_json, '$.epsilon'))
-    WHERE json_extract(report_json, '$.secret_bits') > 0;
-"""
-_FORMATS = _FORMAT_1, _FORMAT_2  # each leads from the one before
-FORMAT_VERSION = len(_FORMATS)
+BITS_OF_A_SAMPLE = 64  # what counts as leaked where the true count is lost
 
 
 @dataclass(frozen=True)
@@ -67,53 +42,85 @@ class Entry:
     calibration: str | None = None  # as JSON: the one that held when the batch was accepted
     samples_per_entry: int = 1
     pairs: bytes | None = None  # at Bob: a few of the samples that Alice disclosed
+    files_json: str = "{}"  # the checksums of its samples and exclusions while it is open, and then of its results
+    journal_step: int = 0  # at Alice: how far the journal had come when the batch ended
+    unsettled: bool = False  # its secret has yet to reach the pool, or its key to leave the journal
+    epsilon: float = 0.0  # of its secret, if it gave one
     number: int | None = None  # the order of arrival
+
+    @property
+    def files(self) -> dict[str, int]:
+        return dict(json.loads(self.files_json))
+
+    @property
+    def is_open(self) -> bool:
+        return self.ended_at is None
 
     @property
     def report(self) -> Report:
         return Report.model_validate_json(self.report_json)
 
 
-_COLUMNS = [field.name for field in fields(Entry)]
+_KEYS = {"id": "id UNIQUE", "number": "number INTEGER PRIMARY KEY"}
+NODE = Table("node", ("role TEXT", "digest_key BLOB"))
+BATCHES = Table("batches", tuple(_KEYS.get(field.name, field.name) for field in fields(Entry)))
+FINGERPRINTS = Table("fingerprints", ("mark INTEGER", "batch INTEGER", "length", "digest"), key="mark, batch")
+SCHEMA = Schema(
+    (NODE, BATCHES, FINGERPRINTS, exclusions.LISTS, standing.STANDING, standing.RUNS),
+    (
+        "CREATE INDEX published ON batches (samples_digest) WHERE published",
+        "CREATE INDEX by_state ON batches (state)",
+        "CREATE INDEX stored ON batches (ended_at) WHERE NOT erased",
+        "CREATE INDEX owing ON batches (number) WHERE owes_notice",
+        "CREATE INDEX with_pairs ON batches (number) WHERE pairs IS NOT NULL",
+    ),
+    journal_mode="WAL",
+)
+
+
+def row_of(entry: Entry) -> Row:
+    return Row.of(astuple(entry))
+
+
+def first_rows(role: str, digest_key: bytes, is_blank: bool) -> list[tuple[Table, Row]]:
+    return [(NODE, Row.of((role, digest_key))), (standing.STANDING, standing.Standing(is_blank=is_blank).row())]
 
 
 class Ledger:
-    """Thread-safe and blocking. A change is on disk when its method returns."""
+    """Thread-safe and blocking. A change is on disk when its method returns.
 
-    def __init__(self, path: Path, role: str, calibration: Calibration | None = None) -> None:
-        """`calibration` goes to the open batches of a store of format 1, which kept none."""
-        self._lock = threading.Lock()
-        self._database = sqlite3.connect(path, check_same_thread=False)
-        version = self._database.execute("PRAGMA user_version").fetchone()[0]
-        if not 0 <= version <= FORMAT_VERSION:
-            text = f"{path} has store format {version}, and this cvrecon reads formats up to {FORMAT_VERSION}"
-            raise InputError(text, "store_format")
-        self._database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
-        with self._database:
-            self._database.executescript(f"BEGIN; {''.join(_FORMATS[version:])}")
-            if version == 0:
-                self._database.execute("INSERT INTO node VALUES (?, ?)", (role, secrets.token_bytes(32)))
-            owner, digest_key = self._database.execute("SELECT role, digest_key FROM node").fetchone()
-            if owner != role:
-                raise InputError(f"{path.parent} is the state of {owner.title()}, not of {role.title()}", "wrong_role")
-            if version == 1 and calibration:
-                statement = "UPDATE batches SET calibration = ? WHERE state IN ('waiting', 'running')"
-                self._database.execute(statement, [calibration.model_dump_json()])
-            if version < FORMAT_VERSION:
-                self._database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+    A row that fails its checksum reads as a batch that has failed with `state_damaged`.
+    """
+
+    def __init__(self, database: Database, role: str) -> None:
+        self.database = database
+        rows = database.select(NODE)
+        if len(rows) != 1 or not rows[0].is_intact:
+            raise database.condemn("is damaged: the node's own record fails its checksum")
+        owner, digest_key = rows[0].values
+        if owner != role:
+            raise InputError(
+                f"{database.path.parent} is the state of {owner.title()}, not of {role.title()}", "wrong_role"
+            )
         self.digest_key: bytes = digest_key
 
     def add(self, entry: Entry) -> Entry:
-        statement = f"INSERT INTO batches ({', '.join(_COLUMNS)}) VALUES ({', '.join('?' * len(_COLUMNS))})"
-        with self._lock, self._database:
-            cursor = self._database.execute(statement, [getattr(entry, name) for name in _COLUMNS])
-        return replace(entry, number=cursor.lastrowid)
+        with self.database.transaction():
+            entry = replace(entry, number=self.last_number() + 1)
+            self.database.insert(BATCHES, [row_of(entry)])
+        return entry
+
+    def last_number(self) -> int:
+        return int(self.database.query("SELECT max(number) FROM batches")[0][0] or 0)
 
     def update(self, entry: Entry, **changes: Any) -> Entry:
-        changed = replace(entry, **changes)
-        statement = f"UPDATE batches SET {', '.join(f'{name} = ?' for name in changes)} WHERE number = ?"
-        with self._lock, self._database:
-            self._database.execute(statement, [*changes.values(), entry.number])
+        with self.database.transaction():
+            stored = [
+                Entry(*row.values) for row in self.database.select(BATCHES, "number = ?", entry.number) if row.is_intact
+            ]
+            changed = replace(next(iter(stored), entry), **changes)
+            self.database.delete(BATCHES, "number = ?", entry.number)
+            self.database.insert(BATCHES, [row_of(changed)])
         return changed
 
     def get(self, batch_id: str) -> Entry | None:
@@ -124,41 +131,34 @@ class Ledger:
 
     def add_fingerprints(self, entry: Entry, fingerprints: Iterable[Fingerprint]) -> None:
         """They count for as long as the entry is `published`."""
-        rows = [(mark, entry.number, length, digest) for mark, length, digest in fingerprints]
-        with self._lock, self._database:
-            self._database.executemany("INSERT OR IGNORE INTO fingerprints VALUES (?, ?, ?, ?)", rows)
+        new = {mark: (mark, entry.number, length, digest) for mark, length, digest in fingerprints}
+        with self.database.transaction():
+            condition = "mark IN (SELECT value FROM json_each(?)) AND batch = ?"
+            self.database.delete(FINGERPRINTS, condition, json.dumps(list(new)), entry.number)
+            self.database.insert(FINGERPRINTS, map(Row.of, new.values()))
 
     def recent_pairs(self, count: int) -> list[tuple[str, bytes]]:
-        statement = "SELECT id, pairs FROM batches WHERE pairs IS NOT NULL ORDER BY number DESC LIMIT ?"
-        with self._lock:
-            return self._database.execute(statement, [count]).fetchall()
+        entries = self._select("pairs IS NOT NULL ORDER BY number DESC LIMIT ?", count)
+        return [(entry.id, entry.pairs) for entry in entries if entry.pairs]
 
     def highest_marks(self, count: int) -> list[int]:
-        with self._lock:
-            rows = self._database.execute("SELECT mark FROM fingerprints ORDER BY mark DESC LIMIT ?", [count])
-            return [mark for (mark,) in rows]
+        rows = self.database.select(FINGERPRINTS, "TRUE ORDER BY mark DESC LIMIT ?", count)
+        return [row.values[0] for row in rows if row.is_intact]
 
     def fingerprints_at(self, marks: list[int]) -> list[tuple[str, Fingerprint]]:
-        """Those of published batches, each with its batch's id."""
-        statement = """
-            SELECT batches.id, mark, length, digest
-            FROM json_each(?) CROSS JOIN fingerprints ON mark = value CROSS JOIN batches ON number = batch
-            WHERE published
-        """
-        with self._lock:
-            return [(row[0], Fingerprint(*row[1:])) for row in self._database.execute(statement, [json.dumps(marks)])]
+        """Those of published batches, each with its batch's id. A batch has so many that a damaged one is let go."""
+        rows = self.database.select(FINGERPRINTS, "mark IN (SELECT value FROM json_each(?))", json.dumps(marks))
+        return [
+            (entry.id, Fingerprint(mark, length, digest))
+            for mark, batch, length, digest in (row.values for row in rows if row.is_intact)
+            for entry in self._select("number = ?", batch)
+            if entry.published
+        ]
 
-    def epsilon_sum(self) -> float:
-        """Over all batches that gave a secret."""
-        statement = """
-            SELECT total(json_extract(report_json, '$.epsilon')) FROM batches
-            WHERE json_extract(report_json, '$.secret_bits') > 0
-        """
-        with self._lock:
-            return float(self._database.execute(statement).fetchone()[0])
-
-    def open_entries(self) -> list[Entry]:
-        return self._select("state IN ('waiting', 'running') ORDER BY number")
+    def scan(self) -> Iterator[tuple[Entry, bool]]:
+        """Every entry, and whether its row is intact."""
+        for row in self.database.scan(BATCHES):
+            yield self._entry(row), row.is_intact
 
     def owing_notice(self) -> list[Entry]:
         return self._select("owes_notice ORDER BY number")
@@ -172,11 +172,31 @@ class Ledger:
         order = "DESC" if newest_first else "ASC"
         return self._select(f"{' AND '.join(given) or 'TRUE'} ORDER BY number {order} LIMIT ?", *given.values(), limit)
 
-    def disk_bytes(self) -> int:
-        with self._lock:
-            return int(self._database.execute("SELECT total(disk_bytes) FROM batches WHERE NOT erased").fetchone()[0])
-
     def _select(self, condition: str, *values: Any) -> list[Entry]:
-        with self._lock:
-            rows = self._database.execute(f"SELECT {', '.join(_COLUMNS)} FROM batches WHERE {condition}", values)
-            return [Entry(*row) for row in rows]
+        return [self._entry(row) for row in self.database.select(BATCHES, condition, *values)]
+
+    def _entry(self, row: Row) -> Entry:
+        entry = Entry(*row.values)
+        return entry if row.is_intact else _stand_in(entry, self.database.path)
+
+
+def _stand_in(damaged: Entry, path: Path) -> Entry:
+    """No field can be trusted, so it keeps those that can only do good: the id stays used, and the samples refused."""
+    batch_id, folder, now = str(damaged.id), str(damaged.folder), time.time()
+    error = Notice(code=StateDamaged.code, message=f"{path} is damaged: the batch's row fails its checksum")
+    report = Report(id=batch_id, state="failed", error=error, discarded_leak_bits=BITS_OF_A_SAMPLE * MAX_SAMPLES)
+    return Entry(
+        id=batch_id,
+        folder=folder if re.fullmatch("[0-9a-f]{24}", folder) else secrets.token_hex(12),
+        options="{}",
+        upload_digest=b"",
+        samples_digest=damaged.samples_digest,
+        report_json=report.model_dump_json(),
+        disk_bytes=0,
+        created_at=now,
+        state="failed",
+        published=True,
+        owes_notice=True,
+        ended_at=now,
+        number=damaged.number,
+    )

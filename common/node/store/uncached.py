@@ -20,28 +20,27 @@ BLOCK_BYTES = 2 << 20  # a multiple of every disk's sector, as O_DIRECT needs
 Writer = Callable[[BinaryIO], object]
 
 
-def uncached(write: Writer) -> Writer:
-    """`write` must only append, to a new file."""
+def uncached(write: Writer, observe: Callable[[memoryview], object] = len) -> Writer:
+    """`write` must only append, to a new file. `observe` sees every byte."""
 
     def write_in_blocks(file: BinaryIO) -> None:
-        blocks = _BlockWriter(FileIO(file.fileno(), "w", closefd=False))
+        blocks = _BlockWriter(FileIO(file.fileno(), "w", closefd=False), observe)
         write(cast(BinaryIO, blocks))
         blocks.flush()
 
     return write_in_blocks
 
 
-def read_blocks(file: FileIO) -> Iterator[bytes]:
-    """The rest of a file, which is then closed."""
+def read_blocks(file: FileIO) -> Iterator[memoryview]:
+    """The rest of a file. Each block overwrites the one before."""
     block = _aligned_block()
-    with file:
-        while count := _transfer(file, file.readinto, block):
-            yield bytes(block[:count])
+    while count := _transfer(file, file.readinto, block):
+        yield block[:count]
 
 
 class _BlockWriter:
-    def __init__(self, file: FileIO) -> None:
-        self._file, self._block, self._filled = file, _aligned_block(), 0
+    def __init__(self, file: FileIO, observe: Callable[[memoryview], object]) -> None:
+        self._file, self._observe, self._block, self._filled = file, observe, _aligned_block(), 0
 
     def write(self, data: bytes | memoryview) -> None:
         rest = memoryview(data)
@@ -54,6 +53,7 @@ class _BlockWriter:
 
     def flush(self) -> None:
         rest, self._filled = self._block[: self._filled], 0
+        self._observe(rest)
         while rest:
             rest = rest[_transfer(self._file, self._file.write, rest) :]
 

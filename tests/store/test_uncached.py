@@ -19,7 +19,6 @@ def test_pieces_of_any_size_arrive_whole(tmp_path, size, head):
         os.write(file.fileno(), head)
         uncached(lambda out: [out.write(data[a:b]) for a, b in pairwise(cuts)])(file)
     assert (tmp_path / "file").read_bytes() == head + data
-    reading = open(tmp_path / "file", "rb", buffering=0)  # noqa: SIM115
-    reading.seek(len(head))
-    assert b"".join(read_blocks(reading)) == data
-    assert reading.closed
+    with open(tmp_path / "file", "rb", buffering=0) as reading:
+        reading.seek(len(head))
+        assert b"".join(map(bytes, read_blocks(reading))) == data

@@ -1,0 +1,78 @@
+"""Serve one file of a batch that is done, once it has been checked."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator
+from io import FileIO
+from typing import Any
+
+from fastapi import Response
+from fastapi.responses import StreamingResponse
+from starlette.types import Receive, Scope, Send
+
+from common.node.logs import log
+from common.node.node import Node
+from common.node.refusals import refusal
+from common.node.store.checksums import StateDamaged
+from common.node.store.layout import SECRET_FILE
+from common.node.store.ledger import Entry
+from common.node.store.results import verified_blocks, verified_size
+
+BINARY = "application/octet-stream"
+
+
+async def result_file(node: Node[Any], batch_id: str, name: str) -> Response:
+    if ((await node.entry(batch_id)).ended_at or node.started_at) < node.started_at:
+        await node.trust.settled()
+    node.trust.refuse_if_restored()
+    entry = await node.entry(batch_id)
+    checksum, path = _checksum(entry, name), node.store.layout.results(entry.folder) / name
+    try:
+        file = FileIO(path)  # opened here, so that a DELETE cannot cut the reply short
+    except FileNotFoundError:
+        _checksum(await node.entry(batch_id), name)
+        raise StateDamaged(path, "is missing") from None
+    try:
+        return _Download(file, checksum, await asyncio.to_thread(verified_size, file, checksum))
+    except Exception:
+        file.close()
+        raise
+
+
+def _checksum(entry: Entry, name: str) -> int:
+    """Raises the reason why there is no such file."""
+    report = entry.report
+    if entry.state == "failed" and not entry.erased:
+        if not entry.upload_digest and report.error:  # its row was lost
+            raise refusal(report.error.code, report.error.message)
+        raise refusal("batch_failed", f"batch {entry.id} gave no key: {report.error and report.error.message}")
+    if entry.is_open:
+        raise refusal("not_done", f"batch {entry.id} is still {entry.state}")
+    if name == SECRET_FILE and not entry.erased:
+        if report.delivery is None:
+            raise refusal("no_secret", f"batch {entry.id} had neither eve_bits_per_sample nor a calibration")
+        if report.delivery == "etsi":
+            raise refusal("erased", f"the secret of batch {entry.id} has gone to the ETSI 014 pool")
+    if entry.erased or name not in entry.files:
+        raise refusal("erased", f"{name} of batch {entry.id} has been erased")
+    return entry.files[name]
+
+
+class _Download(StreamingResponse):
+    def __init__(self, file: FileIO, checksum: int, size: int) -> None:
+        self._blocks, self._file = verified_blocks(file, checksum, size), file
+        super().__init__(
+            self._read(), headers={"Content-Length": str(size), "Cache-Control": "no-store"}, media_type=BINARY
+        )
+
+    async def _read(self) -> AsyncIterator[bytes]:
+        while block := await asyncio.to_thread(next, self._blocks, b""):
+            yield block
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            await super().__call__(scope, receive, send)
+        except StateDamaged as damage:  # the server closes a connection whose reply is incomplete
+            log(damage.code, logging.ERROR, message=damage.message)
+        finally:
+            self._file.close()

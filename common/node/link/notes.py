@@ -1,0 +1,55 @@
+"""What the two nodes tell each other about their state, as JSON in messages of the kind NOTE.
+
+Each first sends a recollection. From then on each sends one note at a time, and the other answers with a receipt.
+"""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, Field, TypeAdapter, ValidationError
+
+from common.model.errors import ProtocolError
+from common.node.store.standing import Position, Trouble
+
+MOST_SECRETS = 1000  # in one note
+
+_Batch = Annotated[str, Field(max_length=64)]
+_Number = Annotated[int, Field(ge=0, lt=1 << 40)]
+Spans = Annotated[list[tuple[_Batch, _Number, _Number]], Field(max_length=MOST_SECRETS)]  # batch, start, stop
+Batches = Annotated[list[_Batch], Field(max_length=MOST_SECRETS)]
+
+
+class Recollection(BaseModel):
+    """What the sender knows of the receiver's past, for the receiver to check itself against."""
+
+    kind: Literal["recollection"] = "recollection"
+    seen: Position | None
+    redeemed: Spans = []  # bytes of keys that the receiver must have issued
+
+
+class Note(BaseModel):
+    kind: Literal["note"] = "note"
+    position: Position
+    trouble: Trouble | None = None
+    # By batch and tag: secrets that the sender holds for good, and does not know the receiver to hold.
+    secrets: list[tuple[_Batch, _Number]] = Field(default=[], max_length=MOST_SECRETS)
+    losses: Spans = []
+
+
+class Receipt(BaseModel):
+    """A secret of the note that is in neither list may yet come."""
+
+    kind: Literal["receipt"] = "receipt"
+    is_recorded: bool
+    holds: Batches = []
+    lacks: Batches = []
+
+
+Remark = Recollection | Note | Receipt
+_REMARK: TypeAdapter[Remark] = TypeAdapter(Annotated[Remark, Field(discriminator="kind")])
+
+
+def decode_remark(payload: bytes) -> Remark:
+    try:
+        return _REMARK.validate_json(payload)
+    except ValidationError:
+        raise ProtocolError("a note is malformed") from None

@@ -1,0 +1,45 @@
+"""Make a new state folder, or open one. One that is not new and lacks a part is refused."""
+
+import secrets
+from contextlib import closing, suppress
+
+from common.model.calibration import Calibration
+from common.node.store import ledger
+from common.node.store.checksums import StateDamaged
+from common.node.store.database import Database, create, stored_format
+from common.node.store.layout import Layout
+from common.node.store.migration import migrate
+from common.node.store.pool import tables as pool
+
+
+def prepare(layout: Layout, calibration: Calibration | None, tolerates_gaps: bool = False) -> None:
+    """Bring the folder to the present format. The ledger is written last, so a kill only means starting again."""
+    if is_new(layout):
+        create(layout.pool, pool.SCHEMA)
+        create(layout.ledger, ledger.SCHEMA, ledger.first_rows(layout.role, secrets.token_bytes(32), is_blank=True))
+    elif stored_format(layout.ledger) == 1:
+        migrate(layout, calibration, tolerates_gaps)
+    layout.make_folders()
+
+
+def open_ledger(layout: Layout) -> Database:
+    return _verified(Database(layout.ledger, ledger.SCHEMA, layout.mark("ledger")))
+
+
+def open_pool(layout: Layout) -> Database:
+    return _verified(Database(layout.pool, pool.SCHEMA, layout.mark("pool")))
+
+
+def _verified(database: Database) -> Database:
+    with suppress(StateDamaged):  # it is kept in `damage`
+        database.verify_structure()
+    return database
+
+
+def is_new(layout: Layout) -> bool:
+    if layout.has_traces() or any(layout.root.glob(f"{layout.ledger.name}*")):
+        return False
+    if not layout.pool.exists():
+        return True
+    with closing(Database(layout.pool, pool.SCHEMA)) as database:
+        return not (database.damage or database.select(pool.SECRETS, "TRUE LIMIT 1"))

@@ -1,0 +1,1 @@
+"""The ETSI pool."""
