@@ -1,14 +1,30 @@
 """Toeplitz hashing over GF(2), by an exact FFT. Bits are packed first bit highest."""
 
+from collections.abc import Callable, Mapping
+from typing import Protocol
+
 import numpy as np
 from numpy.typing import NDArray
 
 from common.secret.ntt import MIN_LENGTH, PRIME, Convolver, Residues
 
 Bits = NDArray[np.uint8]
+Read = Callable[[int, int], bytes]  # bytes start to stop - 1 of a long string, never past its end
 
 MAX_TRANSFORM = 1 << 26  # takes 14 bytes a term, which bounds the memory
 MAX_COLUMNS = PRIME - 1  # in one sum, whose parity would be lost if it reached the prime
+
+
+MAX_READ = 1 << 28  # bytes
+
+
+class Checkpoints(Protocol):
+    """Where one hash keeps its progress. Names start with "hash/"."""
+
+    def get(self, name: str) -> bytes | None: ...
+
+    def put(self, records: Mapping[str, bytes]) -> None:
+        """Store all of them or none, durably."""
 
 
 def seed_bits(input_bits: int, output_bits: int) -> int:
@@ -45,6 +61,19 @@ def toeplitz_hash(data: Bits, input_bits: int, seed: Bits, output_bits: int) -> 
             if tile == len(starts) or tile % (MAX_COLUMNS // width) == 0:
                 output[top // 8 : (top + height + 7) // 8] ^= np.packbits(convolver.take(height).astype(np.uint8) & 1)
     return output
+
+
+def hash_stored(
+    data: Read, input_bits: int, seed: Read, output_bits: int, checkpoints: Checkpoints | None = None
+) -> bytes:
+    """`toeplitz_hash` of strings that are read piece by piece."""
+    whole_seed = _read_all(seed, seed_bits(input_bits, output_bits))
+    return toeplitz_hash(_read_all(data, input_bits), input_bits, whole_seed, output_bits).tobytes()
+
+
+def _read_all(read: Read, bits: int) -> Bits:
+    size = (bits + 7) // 8
+    return np.frombuffer(b"".join(read(at, min(at + MAX_READ, size)) for at in range(0, size, MAX_READ)), np.uint8)
 
 
 def _unpack(target: Residues, position: int, packed: Bits, start: int, stop: int) -> None:
