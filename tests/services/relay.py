@@ -13,6 +13,7 @@ class Relay:
         self.bytes_per_second = None  # in each direction
         self.bytes_from_target = 0
         self.faults = 0
+        self.is_down = False  # new connections are closed at once
         self._target_port = target_port
         self._fault_at, self._fault = math.inf, None
         self._connections = set()
@@ -26,8 +27,15 @@ class Relay:
         """Once the target has sent that much more: "cut" the connection, or "stall" it without closing it."""
         self._fault, self._fault_at = fault, self.bytes_from_target + after_bytes
 
+    def cut(self):
+        """Drop the open connections now."""
+        self._loop.call_soon_threadsafe(lambda: [connection.cancel() for connection in self._connections])
+
     async def _serve(self, reader, writer):
+        if self.is_down:
+            return writer.transport.abort()
         self._connections.add(asyncio.current_task())
+        asyncio.current_task().add_done_callback(self._connections.discard)
         with contextlib.suppress(OSError, asyncio.CancelledError), contextlib.ExitStack() as stack:
             stack.callback(writer.transport.abort)
             target_reader, target_writer = await asyncio.open_connection("127.0.0.1", self._target_port, limit=1 << 20)

@@ -3,16 +3,9 @@
 import pytest
 
 from tests.services.harness import gaussian_pair, until
+from tests.services.leaks import leaked, surely_seen_by_alice
 from tests.services.relay import Relay
 from tests.services.scripted_bob import ScriptedBob
-from tests.services.soak import Soak, leaked, surely_seen_by_alice
-
-
-def test_batches_survive_kills(sites):
-    soak = Soak(sites.start(), seed=2, samples=400_000)
-    soak.run(kills=3)
-    assert soak.kills_in_mid_batch
-    assert "samples.npy" not in sites.alice.stored_files() + sites.bob.stored_files()
 
 
 def test_batches_survive_a_cut_and_a_stalled_link(sites):

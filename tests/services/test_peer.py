@@ -14,8 +14,8 @@ from common.protocol.frames import Ask, Want, encode_asks
 from common.protocol.version import PROTOCOL_VERSION, code_digest
 from common.protocol.wire import Answer, Request, RequestKind, split_reply
 from tests.services.harness import new_id
+from tests.services.leaks import leaked
 from tests.services.scripted_bob import ScriptedBob, notice
-from tests.services.soak import leaked
 
 
 def hello(link=messages.LINK_VERSION, protocol=PROTOCOL_VERSION, digest=None):
