@@ -1,30 +1,23 @@
-"""Toeplitz hashing over GF(2), by an exact FFT. Bits are packed first bit highest."""
+"""Toeplitz hashing over GF(2), tile by tile, in bounded memory. Bits are packed first bit highest."""
 
-from collections.abc import Callable, Mapping
-from typing import Protocol
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from common.secret.ntt import MIN_LENGTH, PRIME, Convolver, Residues
+from common.secret.checkpoints import Checkpoints, Progress
+from common.secret.convolution import ROW_BITS, Bits, Convolver
+from common.secret.tiling import MAX_LENGTH, Tiling, cheapest_tiling
 
-Bits = NDArray[np.uint8]
+__all__ = ["Bits", "Checkpoints", "Read", "hash_stored", "seed_bits", "toeplitz_hash"]
+
 Read = Callable[[int, int], bytes]  # bytes start to stop - 1 of a long string, never past its end
 
-MAX_TRANSFORM = 1 << 26  # takes 14 bytes a term, which bounds the memory
-MAX_COLUMNS = PRIME - 1  # in one sum, whose parity would be lost if it reached the prime
-
-
-MAX_READ = 1 << 28  # bytes
-
-
-class Checkpoints(Protocol):
-    """Where one hash keeps its progress. Names start with "hash/"."""
-
-    def get(self, name: str) -> bytes | None: ...
-
-    def put(self, records: Mapping[str, bytes]) -> None:
-        """Store all of them or none, durably."""
+READ_BITS = 1 << 28  # at a time: 32 MiB, and a byte more where they straddle
+CHECKPOINT_SECONDS = 60.0
+_SAMPLE_BYTES = 1024  # of the seed and of the data, to tell one job's checkpoints from another's
 
 
 def seed_bits(input_bits: int, output_bits: int) -> int:
@@ -36,47 +29,100 @@ def toeplitz_hash(data: Bits, input_bits: int, seed: Bits, output_bits: int) -> 
 
     The seed has seed_bits = input_bits + output_bits - 1 bits. The result has ceil(output_bits / 8) bytes.
     """
-    if not 0 < output_bits <= input_bits:
-        raise ValueError(f"{input_bits} bits cannot be hashed to {output_bits}")
-    period = seed_bits(input_bits, output_bits)
-    if 8 * data.size < input_bits or 8 * seed.size < period:
-        raise ValueError("the data or the seed is shorter than its stated length")
-    # Each tile of the matrix is one cyclic convolution, of whose terms the last `height` have not wrapped.
-    length = min(max(1 << (2 * output_bits - 1).bit_length(), MIN_LENGTH), MAX_TRANSFORM)
-    convolver = Convolver(length)
-    diagonals, columns = np.empty(length, np.uint32), np.empty(length, np.uint32)
-    output = np.zeros((output_bits + 7) // 8, np.uint8)
-    for top in range(0, output_bits, length // 2):
-        height = min(length // 2, output_bits - top)
-        width = length - height
-        starts = range(0, input_bits, width)
-        for tile, left in enumerate(starts, 1):
-            first = top - left - width
-            diagonals[:] = columns[:] = 0
-            _unpack(columns, 0, data, left, min(left + width, input_bits))
-            lowest = max(first, 1 - input_bits)
-            _unpack(diagonals, lowest - first, seed, period + lowest, period + min(first + length, 0))
-            _unpack(diagonals, max(-first, 0), seed, max(first, 0), first + length)
-            convolver.add(diagonals, columns)
-            if tile == len(starts) or tile % (MAX_COLUMNS // width) == 0:
-                output[top // 8 : (top + height + 7) // 8] ^= np.packbits(convolver.take(height).astype(np.uint8) & 1)
-    return output
+    hashed = hash_stored(
+        lambda start, stop: data[start:stop].tobytes(),
+        input_bits,
+        lambda start, stop: seed[start:stop].tobytes(),
+        output_bits,
+    )
+    return np.frombuffer(hashed, np.uint8).copy()
 
 
 def hash_stored(
-    data: Read, input_bits: int, seed: Read, output_bits: int, checkpoints: Checkpoints | None = None
+    data: Read,
+    input_bits: int,
+    seed: Read,
+    output_bits: int,
+    checkpoints: Checkpoints | None = None,
+    *,
+    max_length: int = MAX_LENGTH,
+    checkpoint_seconds: float = CHECKPOINT_SECONDS,
 ) -> bytes:
-    """`toeplitz_hash` of strings that are read piece by piece."""
-    whole_seed = _read_all(seed, seed_bits(input_bits, output_bits))
-    return toeplitz_hash(_read_all(data, input_bits), input_bits, whole_seed, output_bits).tobytes()
+    """`toeplitz_hash` of strings that are read piece by piece: the data forwards and the seed backwards, once a band.
+
+    It goes on from `checkpoints` if they are this job's, and leaves them for the caller to erase. A job is known by its
+    lengths and the first bytes of each string, so the strings must not change further on between two calls. It saves
+    after `checkpoint_seconds` of work, or that many for each second that the last save took; with 0, after every tile.
+    A tile's height and width add up to at most `max_length` bits, a power of two.
+    """
+    if not 0 < output_bits <= input_bits:
+        raise ValueError(f"{input_bits} bits cannot be hashed to {output_bits}")
+    tiling = cheapest_tiling(input_bits, output_bits, max_length)
+    job = _Job(data, input_bits, seed, output_bits, tiling)
+    output = np.zeros((output_bits + 7) // 8, np.uint8)
+    progress = None if checkpoints is None else Progress(checkpoints, job.name(), output)
+    done = saved = progress.restore() if progress else 0
+    due = time.monotonic() + checkpoint_seconds if progress else math.inf
+    while done < tiling.tiles:
+        done = job.absorb(output, done, due)
+        if progress and done < tiling.tiles and (began := time.monotonic()) >= due:
+            progress.save(done, job.band(saved).start, job.band(done - 1).stop)
+            saved, now = done, time.monotonic()
+            due = now + checkpoint_seconds * max(now - began, 1)
+    output[-1] &= 0xFF << -output_bits % 8 & 0xFF
+    return output.tobytes()
 
 
-def _read_all(read: Read, bits: int) -> Bits:
-    size = (bits + 7) // 8
-    return np.frombuffer(b"".join(read(at, min(at + MAX_READ, size)) for at in range(0, size, MAX_READ)), np.uint8)
+@dataclass(frozen=True)
+class _Job:
+    data: Read
+    input_bits: int
+    seed: Read
+    output_bits: int
+    tiling: Tiling
+
+    def name(self) -> bytes:
+        sample = min(_SAMPLE_BYTES, (self.input_bits + 7) // 8)
+        shape = f"{self.input_bits} {self.output_bits} {self.tiling.height} {self.tiling.width} "
+        return shape.encode() + _read(self.seed, 0, sample) + _read(self.data, 0, sample)
+
+    def band(self, tile: int) -> slice:
+        """The bytes of the output that a tile adds to."""
+        top = tile // self.tiling.columns * self.tiling.height
+        return slice(top // 8, (min(top + self.tiling.height, self.output_bits) + 7) // 8)
+
+    def absorb(self, output: Bits, tile: int, due: float) -> int:
+        """Add tiles from `tile` on, to the end of its band or until the time is due. Returns the next tile."""
+        # Made anew each time, so that its memory is free while the output is copied.
+        convolver, band = Convolver(self.tiling.length), self.band(tile)
+        for column in range(tile % self.tiling.columns, self.tiling.columns):
+            self._place_tile(convolver, 8 * band.start, column * self.tiling.width)
+            convolver.add_product()
+            tile += 1
+            if time.monotonic() >= due:
+                break
+        convolver.add_total_to(output[band], self.tiling.width)
+        return tile
+
+    def _place_tile(self, convolver: Convolver, top: int, left: int) -> None:
+        """long[k] = seed[(top - left - width + k) mod seed_bits] and short[j] = data[left + j], where they count."""
+        period, first = seed_bits(self.input_bits, self.output_bits), top - left - self.tiling.width
+        stop = min(first + self.tiling.length, self.output_bits)
+        lowest = max(first, -self.input_bits // ROW_BITS * ROW_BITS)
+        _copy(self.seed, period + lowest, period + min(stop, 0), convolver.place_long, lowest - first)
+        _copy(self.seed, max(first, 0), stop, convolver.place_long, max(-first, 0))
+        _copy(self.data, left, min(left + self.tiling.width, self.input_bits), convolver.place_short, 0)
 
 
-def _unpack(target: Residues, position: int, packed: Bits, start: int, stop: int) -> None:
-    if start < stop:
-        bits = np.unpackbits(packed[start // 8 : (stop + 7) // 8])[start % 8 :]
-        target[position : position + stop - start] = bits[: stop - start]
+def _copy(read: Read, start: int, stop: int, place: Callable[[int, bytes, int, int], None], position: int) -> None:
+    """Place bits start to stop - 1 of a string. `start` may be less than a row before its first."""
+    for low in range(start, stop, READ_BITS):
+        high, skipped = min(low + READ_BITS, stop), max(low, 0) // 8
+        place(position + low - start, _read(read, skipped, (high + 7) // 8), low - 8 * skipped, high - 8 * skipped)
+
+
+def _read(read: Read, start: int, stop: int) -> bytes:
+    piece = read(start, stop)
+    if len(piece) != stop - start:
+        raise ValueError("the data or the seed is shorter than its stated length")
+    return piece
