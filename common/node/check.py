@@ -1,7 +1,7 @@
 """Verify a stopped node's whole state. This changes nothing, but that SQLite undoes a commit which a kill cut short."""
 
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 from common.model.errors import InputError
@@ -64,10 +64,16 @@ def _list_findings(layout: Layout, database: Database) -> Iterator[StateDamaged]
 
 def _pool_findings(layout: Layout) -> Iterator[StateDamaged]:
     try:
-        with closing(open_pool(layout)) as database:
+        with closing(open_pool(layout, _pool_id(layout))) as database:
             yield from _row_findings(database, pool.SCHEMA)
     except StateDamaged as damage:
         yield damage
+
+
+def _pool_id(layout: Layout) -> str | None:
+    with suppress(StateDamaged), closing(Database(layout.ledger, ledger.SCHEMA)) as database:
+        return Lineage(database).standing.pool
+    return None
 
 
 def _row_findings(database: Database, schema: Schema) -> Iterator[StateDamaged]:

@@ -20,7 +20,7 @@ from common.node.store.exclusions import LISTS
 from common.node.store.folder import Store
 from common.node.store.layout import Layout
 from common.node.store.ledger import Entry, Ledger
-from common.node.store.marks import read_mark
+from common.node.store.marks import Progress, read_mark
 from common.node.store.opening import is_new, open_ledger, open_pool, prepare
 from common.node.store.pool import tables as pool
 from common.node.store.pool.rows import PoolRows
@@ -41,7 +41,8 @@ def recover_state(settings: Settings, is_restored: bool = False) -> Iterator[str
             prepare(layout, settings.calibration, tolerates_gaps=True)
         layout.make_folders()
         yield from _mend_ledger(layout)
-        yield from _mend_pool(layout)
+        with closing(open_ledger(layout)) as database:
+            yield from _mend_pool(layout, Lineage(database))
         with closing(Store(settings)) as store:
             if is_restored:
                 store.lineage.change(alarm="restored")
@@ -92,23 +93,25 @@ def _salvage(layout: Layout) -> Iterator[tuple[Table, Row]]:
         yield from ((table, row) for row in rows.values())
 
 
-def _mend_pool(layout: Layout) -> Iterator[str]:
-    with closing(open_pool(layout)) as database:
+def _mend_pool(layout: Layout, lineage: Lineage) -> Iterator[str]:
+    with closing(open_pool(layout, lineage.standing.pool)) as database:
         if not database.damage:
             return
         with suppress(StateDamaged):
             database.rewrite()
-    with closing(open_pool(layout)) as database:
+    with closing(open_pool(layout, lineage.standing.pool)) as database:
         if not database.damage:
             Twins(database).doubt_all()
             yield f"Rebuilt {layout.pool}, with no row lost."
             return
-    _empty_pool(layout)
+    _empty_pool(layout, lineage)
     yield f"Replaced {layout.pool} by an empty pool. The other site purges its copies of the lost keys."
 
 
-def _empty_pool(layout: Layout) -> None:
-    create(layout.pool, pool.SCHEMA)
+def _empty_pool(layout: Layout, lineage: Lineage) -> None:
+    """The ledger disowns the old pool first, so that it never serves again, whether it stays or comes back."""
+    lineage.change(pool=(pool_id := new_name()))
+    create(layout.pool, pool.SCHEMA, progress=Progress(pool_id, 0))
     remove(layout.mark("pool"))
 
 
@@ -122,8 +125,8 @@ def _forsake_the_past(store: Store) -> Iterator[str]:
         store.erase(entry.id)
     sweep_strays(store.layout, folders_on_disk(store.layout))
     store.pool.database.close()
-    _empty_pool(store.layout)
-    store.pool.database = open_pool(store.layout)
+    _empty_pool(store.layout, store.lineage)
+    store.pool.database = open_pool(store.layout, store.lineage.standing.pool)
     former = (*store.lineage.standing.former_identities, store.lineage.standing.identity)
     store.lineage.change(identity=new_name(), former_identities=former, is_blank=True, alarm=None)
     yield f"Erased the results of {len(entries)} batches and emptied the pool: any of it may have been handed out."

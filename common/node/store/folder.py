@@ -46,7 +46,7 @@ class Store:
         prepare(layout, settings.calibration)
         self.ledger = Ledger(open_ledger(layout), settings.role)
         self.lineage = Lineage(self.ledger.database)
-        self.pool = KeyPool(open_pool(layout), settings.role)
+        self.pool = KeyPool(open_pool(layout, self.lineage.standing.pool), settings.role)
         if problem := absence(layout.pool):
             raise self.pool.database.condemn(problem)
         self.exclusions = WaitingLists(layout.exclusions, self.ledger.database)

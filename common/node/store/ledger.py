@@ -82,8 +82,8 @@ def row_of(entry: Entry) -> Row:
     return Row.of(astuple(entry))
 
 
-def first_rows(role: str, digest_key: bytes, is_blank: bool) -> list[tuple[Table, Row]]:
-    return [(NODE, Row.of((role, digest_key))), (standing.STANDING, standing.Standing(is_blank=is_blank).row())]
+def first_rows(role: str, digest_key: bytes, first: standing.Standing) -> list[tuple[Table, Row]]:
+    return [(NODE, Row.of((role, digest_key))), (standing.STANDING, first.row())]
 
 
 class Ledger:

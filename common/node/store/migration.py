@@ -18,6 +18,7 @@ from common.node.store.checksums import StateDamaged, file_checksum
 from common.node.store.database import (
     FORMAT_VERSION,
     RECOVER,
+    Database,
     Row,
     Table,
     absence,
@@ -31,7 +32,7 @@ from common.node.store.layout import EXCLUDED_FILE, KEPT_FILE, KEY_FILE, SAMPLES
 from common.node.store.ledger import Entry
 from common.node.store.marks import Progress
 from common.node.store.pool import tables as pool
-from common.node.store.standing import new_name
+from common.node.store.standing import Standing, new_name
 
 _COLUMNS = (
     "id, folder, options, upload_digest, samples_digest, report_json, disk_bytes, created_at, state, paired, "
@@ -63,7 +64,7 @@ def migrate(layout: Layout, calibration: Calibration | None, tolerates_gaps: boo
         for path in layout.exclusions.glob("*")
     ]
     new_rows = [
-        *ledger.first_rows(role, digest_key, is_blank=False),
+        *ledger.first_rows(role, digest_key, Standing(pool=_pool_id(layout))),
         *((ledger.BATCHES, ledger.row_of(entry)) for entry in entries),
         *((LISTS, Row.of(each)) for each in lists),
     ]
@@ -117,6 +118,11 @@ def _migrate_pool(layout: Layout, entries: list[Entry]) -> None:
         reports = (entry.report for entry in entries if not entry.unsettled)
         if not any(report.delivery == "etsi" and report.secret_bits for report in reports):
             create(layout.pool, pool.SCHEMA)
+
+
+def _pool_id(layout: Layout) -> str | None:
+    with closing(Database(layout.pool, pool.SCHEMA)) as database:
+        return database.progress.id if database.progress else None
 
 
 def _pool_rows(old: sqlite3.Connection) -> Iterator[tuple[Table, Row]]:

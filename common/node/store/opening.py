@@ -8,15 +8,19 @@ from common.node.store import ledger
 from common.node.store.checksums import StateDamaged
 from common.node.store.database import Database, create, stored_format
 from common.node.store.layout import Layout
+from common.node.store.marks import Progress
 from common.node.store.migration import migrate
 from common.node.store.pool import tables as pool
+from common.node.store.standing import Standing, new_name
 
 
 def prepare(layout: Layout, calibration: Calibration | None, tolerates_gaps: bool = False) -> None:
     """Bring the folder to the present format. The ledger is written last, so a kill only means starting again."""
     if is_new(layout):
-        create(layout.pool, pool.SCHEMA)
-        create(layout.ledger, ledger.SCHEMA, ledger.first_rows(layout.role, secrets.token_bytes(32), is_blank=True))
+        pool_id = new_name()
+        create(layout.pool, pool.SCHEMA, progress=Progress(pool_id, 0))
+        rows = ledger.first_rows(layout.role, secrets.token_bytes(32), Standing(pool=pool_id, is_blank=True))
+        create(layout.ledger, ledger.SCHEMA, rows)
     elif stored_format(layout.ledger) == 1:
         migrate(layout, calibration, tolerates_gaps)
     layout.make_folders()
@@ -26,8 +30,13 @@ def open_ledger(layout: Layout) -> Database:
     return _verified(Database(layout.ledger, ledger.SCHEMA, layout.mark("ledger")))
 
 
-def open_pool(layout: Layout) -> Database:
-    return _verified(Database(layout.pool, pool.SCHEMA, layout.mark("pool")))
+def open_pool(layout: Layout, pool_id: str | None) -> Database:
+    """`pool_id` is the ledger's word, for a pool that was replaced may come back with its mark and its spent keys."""
+    database = Database(layout.pool, pool.SCHEMA, layout.mark("pool"))
+    if database.progress and pool_id not in (None, database.progress.id):
+        database.progress = None
+        database.condemn("is not the pool that belongs to the ledger: one of them is an older copy")
+    return _verified(database)
 
 
 def _verified(database: Database) -> Database:

@@ -36,6 +36,7 @@ class Standing(BaseModel):
 
     identity: str = Field(default_factory=new_name)
     former_identities: tuple[str, ...] = ()
+    pool: str | None = None  # the id of the pool that belongs to this ledger, if one is known
     is_blank: bool = False  # under this identity it has met no peer, and so has given out nothing
     alarm: Literal["restored", "wiped"] | None = None
     peer: Position | None = None
@@ -75,13 +76,15 @@ class Lineage:
                 self._database.insert(RUNS, [Row.of((number, self.run, json.dumps(steps)))])
 
     def has_passed(self, seen: Position, steps_now: Mapping[str, int]) -> bool:
-        """Whether this state has once been where the peer saw it. A journal that is gone has ended, or has failed."""
+        """Whether this state has once been where the peer saw it, and never behind that since.
+
+        One file may have been put back before any later run. A journal that is gone has ended, or has failed.
+        """
         run = self._intact(RUNS, "id = ?", seen.run)
         if not run:
             return False
-        following = self._intact(RUNS, "number > ? ORDER BY number LIMIT 1", run[0][0])
-        reached = json.loads(following[0][2]) if following else steps_now
-        return all(step <= reached.get(name, step) for name, step in seen.steps.items())
+        since = [*(json.loads(steps) for _, _, steps in self._intact(RUNS, "number > ?", run[0][0])), steps_now]
+        return all(step <= reached.get(name, step) for reached in since for name, step in seen.steps.items())
 
     def _intact(self, table: Table, condition: str, *values: Any) -> list[tuple[Any, ...]]:
         rows = self._database.select(table, condition, *values)
