@@ -89,8 +89,9 @@ class BobEnd(End):
         reply = await exchange(ask, message)
         if kind == RequestKind.OPEN:
             await asyncio.to_thread(_check_terms, message, reply)
-        await asyncio.to_thread(self._apply, message, reply)  # first, so that a bad reply is never recorded
+        await asyncio.to_thread(self._take_in, message, reply)  # first, so that a bad reply is never recorded
         await record(self.journal, {reply_name: reply})
+        self._count(message)
 
     async def _run_frames(self, context: Context, workers: int, over_link: bool) -> None:
         closed = {frame for frame, account in self.accounts.items() if account.state != "open"}

@@ -36,7 +36,11 @@ class BatchState:
                 self.accounts[frame] = FrameAccount.model_validate_json(account)
 
     def _apply(self, message: bytes, reply: bytes) -> None:
-        """Take in a granted exchange of the preamble."""
+        """Take in a granted exchange of the preamble, which the journal holds."""
+        self._take_in(message, reply)
+        self._count(message)
+
+    def _take_in(self, message: bytes, reply: bytes) -> None:
         request, reader = Request.decode(message), split_reply(reply)[1]
         if request.kind == RequestKind.OPEN:
             terms = Terms.decode(reader)
@@ -50,12 +54,18 @@ class BatchState:
             self.pairs.append(pairs)
             self.undisclosed = self.undisclosed.without(pairs.positions)
             self._preamble.estimation_samples += len(pairs.positions)
-            self._preamble.leak.feedback += 8 * len(message)
         elif request.kind == RequestKind.PLAN:
             plan = Plan.decode(request.body, self.undisclosed, self.samples_per_symbol)
             self.frames, self.plan = plan.frames, plan
-            self._preamble.leak.parameters += 8 * len(message)
         self.steps += 1
+
+    def _count(self, message: bytes) -> None:
+        """Only once the exchange is recorded, or a restart would lower a leak that a report has shown."""
+        kind = Request.decode(message).kind
+        if kind == RequestKind.PAIRS:
+            self._preamble.leak.feedback += 8 * len(message)
+        elif kind == RequestKind.PLAN:
+            self._preamble.leak.parameters += 8 * len(message)
 
     def new_account(self, frame: int) -> FrameAccount:
         return FrameAccount(samples=self.undisclosed.count(self.frames[frame].start, self.frames[frame].stop))

@@ -8,11 +8,13 @@ import pytest
 from ends import Link, gaussian_pair
 
 from alice_service.protocol.end import published_levels
+from bob_service.protocol.end import BobEnd
 from common.model.errors import ProtocolError
 from common.protocol.ending import Counts
 from common.protocol.frames import Ask, Begin, Close, Want, encode_asks
 from common.protocol.wire import Answer, Request, RequestKind
 from common.schemes.multilevel import encode_step
+from tests.services.leaks import leaked
 
 
 class Cut(ConnectionError):
@@ -58,6 +60,19 @@ def test_a_restart_after_every_reply_publishes_nothing_twice():
     link.restart()
     assert np.array_equal(link.key(), key)
     assert link.bob.report().frames.verified == 2
+
+
+def test_bob_shows_no_leak_that_a_restart_would_take_back():
+    link, shortfalls = Link(*gaussian_pair(3, 30_000), eve_bits_per_sample=0.3), []
+    journal, put = link.journals[1], link.journals[1].put
+
+    def put_after_a_look(records):
+        shown, rebuilt = (end.report().model_dump() for end in (link.bob, BobEnd(link.batches[1], journal)))
+        shortfalls.append(leaked(shown) - leaked(rebuilt))
+        put(records)
+
+    journal.put = put_after_a_look
+    assert link.run().state == "done" and len(shortfalls) > 10 and max(shortfalls) == 0
 
 
 def test_a_frame_is_never_quantized_twice():
