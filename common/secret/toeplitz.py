@@ -15,7 +15,7 @@ __all__ = ["Bits", "Checkpoints", "Read", "hash_stored", "seed_bits", "toeplitz_
 
 Read = Callable[[int, int], bytes]  # bytes start to stop - 1 of a long string, never past its end
 
-READ_BITS = 1 << 28  # at a time: 32 MiB, and a byte more where they straddle
+READ_BITS = 1 << 27  # at a time: 16 MiB, since glibc maps fresh pages for each buffer of 32 MiB or more
 CHECKPOINT_SECONDS = 60.0
 _SAMPLE_BYTES = 1024  # of the seed and of the data, to tell one job's checkpoints from another's
 
