@@ -110,7 +110,7 @@ def _mend_pool(layout: Layout, lineage: Lineage) -> Iterator[str]:
 
 def _empty_pool(layout: Layout, lineage: Lineage) -> None:
     """The ledger disowns the old pool first, so that it never serves again, whether it stays or comes back."""
-    lineage.change(pool=(pool_id := new_name()))
+    lineage.change(is_progress=False, pool=(pool_id := new_name()))  # a step could hide that the ledger is behind
     create(layout.pool, pool.SCHEMA, progress=Progress(pool_id, 0))
     remove(layout.mark("pool"))
 
@@ -127,6 +127,8 @@ def _forsake_the_past(store: Store) -> Iterator[str]:
     store.pool.database.close()
     _empty_pool(store.layout, store.lineage)
     store.pool.database = open_pool(store.layout, store.lineage.standing.pool)
+    # An older ledger does not know whether the peer has lost its memory since.
+    store.lineage.change(forgotten_up_to=store.ledger.last_number())
     former = (*store.lineage.standing.former_identities, store.lineage.standing.identity)
     store.lineage.change(identity=new_name(), former_identities=former, is_blank=True, alarm=None)
     yield f"Erased the results of {len(entries)} batches and emptied the pool: any of it may have been handed out."

@@ -155,7 +155,7 @@ class Session:
             return Receipt(is_recorded=True)
         known, had_problem, changes = lineage.standing.peer, trust.peer_problem, dict[str, Any]()
         if note.trouble != "restored":
-            changes["peer"] = note.position
+            changes["peer"] = note.position.following(known)
             if known and known.identity != note.position.identity:
                 await self._part_with_old_peer()
                 changes["forgotten_up_to"] = await asyncio.to_thread(self._store.ledger.last_number)

@@ -124,6 +124,7 @@ class Database:
         self.path, self._schema, self._mark = path, schema, mark
         self.damage: StateDamaged | None = None
         self.progress: Progress | None = None  # None if the file cannot be read, or is an older copy
+        self.reached: Progress | None = None  # outlasts any damage
         self.lock = threading.RLock()
         self._connection: sqlite3.Connection | None = None
         self._total = 0
@@ -133,6 +134,7 @@ class Database:
             self.damage = damage
 
     def _open(self) -> None:
+        self.reached = read_mark(self._mark) if self._mark else None
         if problem := absence(self.path):
             raise self.condemn(problem)
         self._inode = self.path.stat().st_ino
@@ -145,7 +147,7 @@ class Database:
                 f"PRAGMA journal_mode = {self._schema.journal_mode}; PRAGMA synchronous = EXTRA;"
                 f"PRAGMA cell_size_check = ON; PRAGMA secure_delete = {int(self._schema.erases)}"
             )
-            self.progress = self._read_head(read_mark(self._mark) if self._mark else None)
+            self.progress = self.reached = self._read_head(self.reached)
 
     def _read_head(self, least: Progress | None) -> Progress:
         rows = self.select(_HEAD)
@@ -203,7 +205,7 @@ class Database:
                 connection.execute(
                     "UPDATE head SET checksum = ?, step = ?, total = ?", (head.checksum, *head.values[1:])
                 )
-            self.progress = after
+            self.progress = self.reached = after
             if self._mark:
                 write_mark(self._mark, after)
             if has_log:

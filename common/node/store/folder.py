@@ -23,7 +23,7 @@ from common.node.site.files import remove, size_of, sync
 from common.node.site.settings import Settings
 from common.node.store import journal
 from common.node.store.checksums import StateDamaged
-from common.node.store.database import absence, create
+from common.node.store.database import Database, absence, create
 from common.node.store.exclusions import WaitingLists
 from common.node.store.journal import SqliteJournal
 from common.node.store.layout import JOURNAL_FILE, Layout
@@ -101,13 +101,17 @@ class Store:
 
     def steps(self) -> dict[str, int]:
         """How far each database has come. This reads no disk."""
-        databases = self.ledger.database, self.pool.database, *(each.database for each in [*self._journals.values()])
-        return dict(progress for database in databases if (progress := database.progress))
+        return dict(progress for database in self._databases() if (progress := database.progress))
+
+    def _databases(self) -> list[Database]:
+        return [self.ledger.database, self.pool.database, *(each.database for each in [*self._journals.values()])]
 
     def position(self) -> Position:
+        """Damage takes no step back: the peer's record is what shows an older copy at the next start."""
         pool = self.pool.database.progress
+        steps = dict(reached for database in self._databases() if (reached := database.reached))
         identity, run = self.lineage.standing.identity, self.lineage.run
-        return Position(identity=identity, run=run, pool=pool.id if pool else None, steps=self.steps())
+        return Position(identity=identity, run=run, pool=pool.id if pool else None, steps=steps)
 
     def record_run(self) -> None:
         """Before the peer hears of this run."""
@@ -236,7 +240,7 @@ class Store:
         return True
 
     def close(self) -> None:
-        for each in (self.ledger.database, self.pool.database, *(one.database for one in self._journals.values())):
+        for each in self._databases():
             each.close()
 
     def _update(self, entry: Entry, **changes: Any) -> Entry:

@@ -30,6 +30,13 @@ class Position(BaseModel):
     pool: Name | None
     steps: dict[Name, int] = Field(max_length=1000)  # of the ledger, the pool and the open journals, by their ids
 
+    def following(self, earlier: "Position | None") -> "Position":
+        """A node that cannot read its pool says nothing of it. An older copy may yet take that pool's place."""
+        if self.pool or not earlier or earlier.identity != self.identity or earlier.pool not in earlier.steps:
+            return self
+        steps = self.steps | {earlier.pool: earlier.steps[earlier.pool]}
+        return self.model_copy(update={"pool": earlier.pool, "steps": steps})
+
 
 class Standing(BaseModel):
     model_config = ConfigDict(frozen=True)
