@@ -125,9 +125,14 @@ class Node(ABC, Generic[EndT]):
             raise refusal("batch_not_found", f"{self.name} holds no batch {batch_id}")
         return entry
 
-    async def report(self, batch_id: str) -> Report:
+    async def _await_comparison(self, batch_id: str) -> None:
+        """Or a restored state would show, or record for good, a leak that is too low."""
         if batch_id in self._inherited and batch_id in self.open:
-            await self.trust.settled()  # or a restored state would show a leak that is too low
+            await self.trust.settled()
+            await self.forfeit_if_restored()
+
+    async def report(self, batch_id: str) -> Report:
+        await self._await_comparison(batch_id)
         batch = self.open.get(batch_id)
         if batch is None:
             return (await self.entry(batch_id)).report
@@ -203,6 +208,7 @@ class Node(ABC, Generic[EndT]):
 
     async def delete(self, batch_id: str) -> None:
         notice = Notice(code="deleted", message=f"{self.name}'s operator deleted the batch")
+        await self._await_comparison(batch_id)
         await self.admission.drop_exclusions(batch_id, notice)
         batch = await self.admission.find(batch_id) or await self.entry(batch_id)
         if isinstance(batch, OpenBatch):

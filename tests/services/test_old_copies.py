@@ -1,8 +1,10 @@
 """Older copies of a node's files, put back in ways that could hide that they are older."""
 
 import shutil
+import signal
 import subprocess
 import sys
+import threading
 import time
 
 import httpx
@@ -101,3 +103,20 @@ def test_a_pool_that_was_given_up_cannot_come_back(link, backup, loss):
     assert_refuses(link.alice, "state_damaged")
     link.alice.stop()
     assert [command(link.alice, name) for name in ("check", "recover", "check")] == [1, 0, 0]
+
+
+def test_a_delete_before_the_nodes_have_compared_does_not_lower_a_leak(sites, tmp_path):
+    alice, bob = sites.start().sites
+    samples = gaussian_pair(4)
+    alice.put("batch", samples[0])
+    copy = shutil.copytree(alice.state, tmp_path / "backup")
+    bob.put("batch", samples[1])
+    leaked = sites.ended("batch")["leaked_bits"]
+    alice.stop()
+    shutil.rmtree(alice.state)
+    copy.rename(alice.state)
+    bob.process.send_signal(signal.SIGSTOP)
+    alice.start()
+    threading.Timer(0.5, bob.process.send_signal, [signal.SIGCONT]).start()
+    assert alice.delete("batch").is_success
+    assert alice.report("batch")["discarded_leak_bits"] >= leaked > 0

@@ -52,7 +52,8 @@ class Delivery:
     async def redeem(self, identifiers: Sequence[UUID]) -> list[Key]:
         await self._trust.settled()
         _refuse(self._trust.own_problem)
-        may_come = self._node.store.unsettled or any(batch.may_reach_pool for batch in self._node.open.values())
+        node = self._node
+        may_come = bool(node.store.unsettled) or any(batch.may_reach_pool for batch in node.open.values())
         try:
             return await self._witnessed(await asyncio.to_thread(self._pool.redeem, identifiers))
         except SecretNotFound:
