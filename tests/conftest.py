@@ -18,7 +18,7 @@ CHECKOUT = Path(__file__).resolve().parent.parent
 RECORDED_DATA = Path(os.environ.get("CVRECON_TEST_RECORDED_DATA") or CHECKOUT.parent / "shared" / "data").absolute()
 # Generous, because the first run compiles.
 COMMAND_SECONDS = 900
-PROCESS_FIXTURES = {"checkout_environment", "nodes", "own_pair", "pair", "sites"}
+PROCESS_FIXTURES = {"checkout_environment", "nodes", "own_pair", "pair", "rig", "sites"}
 MOST_WORKERS = 8  # each starts nodes of its own
 
 

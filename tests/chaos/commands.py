@@ -21,6 +21,7 @@ class Command:
         self.words = words
         self._process = _CONTEXT.Process(target=_run, args=(words, output_file))
         self._process.start()
+        self.pid = self._process.pid
 
     def poll(self):
         return self._process.exitcode
@@ -28,7 +29,7 @@ class Command:
     def send_signal(self, number):
         if self.poll() is None:
             with contextlib.suppress(ProcessLookupError):
-                os.kill(self._process.pid, number)
+                os.kill(self.pid, number)
 
     def wait(self, timeout=HANG_SECONDS):
         self._process.join(timeout)

@@ -14,6 +14,7 @@ class Relay:
         self.bytes_from_target = 0
         self.faults = 0
         self.is_down = False  # new connections are closed at once
+        self.goes_down_when = None  # a condition, tried before each piece from the target is passed on
         self._target_port = target_port
         self._fault_at, self._fault = math.inf, None
         self._connections = set()
@@ -61,6 +62,9 @@ class Relay:
         with contextlib.suppress(OSError):
             while data := await reader.read(1 << 20):
                 self.bytes_from_target += counted * len(data)
+                if counted and self.goes_down_when and self.goes_down_when():
+                    self.is_down, self.goes_down_when = True, None
+                    self.plan_fault("cut", after_bytes=0)
                 if counted and self.bytes_from_target >= self._fault_at:
                     ending, self._fault_at = self._fault, math.inf
                     self.faults += 1
