@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,9 +15,11 @@ from alice_service.protocol.source import Source, pick_positions
 from common.kernels.bits import Words
 from common.model.batch import Batch
 from common.model.errors import ProtocolError
+from common.model.options import DEFAULT_BLOCK_SAMPLES, BatchOptions
 from common.model.randomness import RandomBytes
 from common.model.reader import Reader
 from common.model.report import Notice, Report
+from common.model.streams import Closing, Membership
 from common.protocol.end import End
 from common.protocol.ending import Abort, Finish, verdict
 from common.protocol.frames import Opening
@@ -106,7 +109,11 @@ class AliceEnd(End):
             if own.samples != bob.samples:
                 text = f"Alice has {own.samples} samples and Bob has {bob.samples}"
                 return self._end(self._failure(Notice(code="length_mismatch", message=text)))
-            body = own.joined_with(bob).encode()
+            terms = own.joined_with(bob)
+            if terms.options.stream and not terms.bounds_eavesdropper:
+                text = "a stream gives only secrets, and neither site gave eve_bits_per_sample or a calibration"
+                return self._end(self._failure(Notice(code="no_secret_bound", message=text)))
+            body = replace(terms, membership=self._join(terms.options)).encode()
         elif request.kind == RequestKind.PAIRS:
             if source is None and self.amplification.lacks_gaussian_modulation(transmits_in="direct"):
                 return self._end(self._failure(NOT_GAUSSIAN))
@@ -128,6 +135,14 @@ class AliceEnd(End):
         self._source = source
         self._apply(message, reply)
         return reply
+
+    def _join(self, options: BatchOptions) -> Membership | None:
+        if options.stream is None:
+            return None
+        assert self.batch.join is not None
+        planned, samples = options.block_samples or DEFAULT_BLOCK_SAMPLES, len(self.batch.samples)
+        terms = Closing(batches=1, samples=samples, block_samples=planned, delivery=options.delivery)
+        return self.batch.join(Membership(**dict(terms), stream=options.stream))
 
     def _pair_count(self, body: bytes) -> int:
         reader = Reader(body)

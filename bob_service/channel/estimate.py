@@ -1,6 +1,7 @@
 """The channel of a whole batch."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from bob_service.channel.stretches import Stretch, find_stretches, without_spike
 from common.protocol.preamble import Pairs, Piece
 from common.signal.conditioning import Scaling
 
+_DISAGREEMENT = 3.5  # standard errors
+
 
 @dataclass(frozen=True)
 class Channel:
@@ -19,14 +22,17 @@ class Channel:
 
     scaling: Scaling
     stretches: list[Stretch]
+    is_learnt: bool = False  # whether the SNR is that of the stream's earlier batches, which the pairs bear out
 
     @classmethod
-    def measure(cls, pairs: list[Pairs], samples: NDArray[Any]) -> "Channel":
+    def measure(cls, pairs: list[Pairs], samples: NDArray[Any], learnt_snr: float | None = None) -> "Channel":
         positions = np.concatenate([part.positions for part in pairs])
         scaling = Scaling.fit(positions, samples[positions].astype(np.float64))
         seen = Observations.gather(pairs, samples, scaling)
         stretches = find_stretches(seen, len(samples))
         check_alignment(pairs, samples, scaling, correlation(seen[without_spikes(seen)].moments())[0])
+        if learnt_snr and len(stretches) == 1 and _could_have(stretches[0], learnt_snr):
+            return cls(scaling, [replace(stretches[0], snr=learnt_snr)], is_learnt=True)
         return cls(scaling, stretches)
 
     def stretch_at(self, piece: Piece) -> Stretch:
@@ -41,3 +47,9 @@ class Channel:
         found = [stretch for stretch in self.stretches if stretch.is_correlated] or self.stretches
         information = np.average([one.information for one in found], weights=[one.stop - one.start for one in found])
         return float(4**information - 1)
+
+
+def _could_have(stretch: Stretch, snr: float) -> bool:
+    """ln(1 + snr) has the standard error 2 sqrt(snr / (1 + snr) / pairs)."""
+    error = 2 * math.sqrt(snr / (1 + snr) / stretch.pairs)
+    return stretch.is_correlated and abs(math.log1p(stretch.snr) - math.log1p(snr)) < _DISAGREEMENT * error

@@ -3,7 +3,9 @@
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 
+from common.model.errors import ProtocolError
 from common.model.report import Report
+from common.protocol.hashing import Step
 from common.protocol.journal import Journal
 from common.protocol.preamble import parse_json
 from common.protocol.wire import Answer, split_reply
@@ -14,17 +16,33 @@ Carrier = Callable[[bytes], Awaitable[bytes]]
 class Ended(Exception):
     """Alice has closed the batch, and this is her report."""
 
-    def __init__(self, report: Report) -> None:
-        super().__init__(report.state)
-        self.report = report
+    def __init__(self, text: bytes) -> None:
+        self.text, self.report = text, parse_json(Report, text)
+        super().__init__(self.report.state)
 
 
 async def exchange(ask: Carrier, message: bytes) -> bytes:
     reply = await ask(message)
     answer, reader = split_reply(reply)
     if answer == Answer.ENDED:
-        raise Ended(parse_json(Report, reader.rest()))
+        raise Ended(bytes(reader.rest()))
     return reply
+
+
+async def request_step(ask: Carrier, step: Step, index: int = 0, body: bytes = b"", size: int | None = 0) -> bytes:
+    """One step towards a secret. Its reply must have `size` bytes, unless that is None."""
+    reply = bytes(split_reply(await exchange(ask, step.request(index, body)))[1].rest())
+    if size not in (None, len(reply)):
+        raise ProtocolError(f"the reply to {step.name} has {len(reply)} bytes, not {size}")
+    return reply
+
+
+async def recorded(journal: Journal, name: str, make: Callable[[], Awaitable[bytes]]) -> bytes:
+    """A record, made if it is not there: what Bob has sent once, he sends again unchanged."""
+    content = await asyncio.to_thread(journal.get, name)
+    if content is None:
+        await record(journal, {name: (content := await make())})
+    return content
 
 
 async def record(journal: Journal, records: Mapping[str, bytes]) -> None:

@@ -17,10 +17,15 @@ from common.model.report import Report
 from common.protocol.end import End
 from common.protocol.ending import Counts, Finish
 from common.protocol.preamble import Terms
-from common.protocol.records import REPORT, exchange_names
+from common.protocol.records import REPLAY, REPORT, exchange_names
 from common.protocol.version import MAX_MESSAGE_BYTES
 from common.protocol.wire import Request, RequestKind, split_reply
 from common.signal.constellation import NOT_GAUSSIAN, Constellation, Parity
+
+_REPLAYED = (
+    "Bob's samples repeat those of an earlier batch, which his log names, as when a generator replays one buffer; "
+    "neither batch's block gives a secret, unless it has done so already"
+)
 
 
 class BobEnd(End):
@@ -64,15 +69,19 @@ class BobEnd(End):
             if len(terms) > MAX_MESSAGE_BYTES - 16:
                 raise NoKey("exclusions_too_large", "the mask of excluded samples does not fit in one message")
             await self._request(ask, RequestKind.OPEN, terms)
+        if self.membership and self.batch.join:
+            await asyncio.to_thread(self.batch.join, self.membership)
         if not self.pairs:
             if self.amplification.lacks_gaussian_modulation(transmits_in="reverse"):
                 raise NoKey(NOT_GAUSSIAN.code, NOT_GAUSSIAN.message)
-            count = planning.first_pair_count(self.undisclosed)
+            count = planning.first_pair_count(self)
             await asyncio.to_thread(self.recall_samples)
+            if self.membership and (await asyncio.to_thread(self.journal.get, REPLAY)) is not None:
+                raise NoKey("samples_replayed", _REPLAYED)
             await self._request_pairs(ask, count)
         while True:
-            channel = await asyncio.to_thread(Channel.measure, self.pairs, self.batch.samples)
-            count = 0 if self.plan else planning.more_pair_count(channel, self.undisclosed, self.options)
+            channel = await asyncio.to_thread(Channel.measure, self.pairs, self.batch.samples, self.learnt_snr)
+            count = 0 if self.plan else planning.more_pair_count(channel, self)
             if not count:
                 return channel
             await self._request_pairs(ask, count)

@@ -12,6 +12,7 @@ from common.model.calibration import Direction
 from common.protocol.end import End
 from common.protocol.frames import Begin, Opening
 from common.schemes.scheme import InvertibleScheme
+from common.secret.inspection import OwnMoments
 from common.secret.statements import BobMoments
 from common.signal.calm import BLOCKS, GLITCH, block_powers, calm_of
 from common.signal.shape import central_moments
@@ -115,22 +116,24 @@ def _power_sums(values: Floats) -> Doubles:
     return np.array([one, two, three, four])
 
 
-def statement(channel: Channel, flat_sums: Doubles, own_moments: tuple[float, float, float]) -> BobMoments:
+def statement(end: End, flat_sums: Doubles, own_moments: OwnMoments) -> BobMoments:
     """Bob's moments, from the sums of all frames.
 
-    cov(x, y) = scale_y (mean(x y) - mean(x) mean(y)) for each of Alice's quadratures x and Bob's y, over the entries
-    that have both. So x stays standardised, and y is back in his own units.
+    cov(x, y) = mean(x y) - mean(x) mean(y) for each of Alice's standardised quadratures x and Bob's y, over the entries
+    that have both. Those between I and Q count under heterodyne detection only.
     """
     (sums,) = flat_sums.view(_SUMS)
     table, samples = sums["products"], int(sums["products"][2:, 2:].trace())
     counts = np.maximum(table[2:, 2:], 1)
     standardised = table[:2, :2] / counts - table[:2, 2:] / counts * table[2:, :2] / counts
-    with np.errstate(over="ignore"):
-        ii, iq, qi, qq = np.nan_to_num(standardised * channel.scaling.scale, posinf=0, neginf=0).ravel().tolist()
+    if not any(calibration.detection == "heterodyne" for calibration in end.calibrations):
+        standardised *= np.eye(2)
+    ii, iq, qi, qq = standardised.ravel().tolist()
     kurtoses, tamed = ([central_moments(row, samples)[3] for row in sums[name]] for name in ("powers", "tamed_powers"))
     hidden, cut = map(max, zip(*map(calm_of, tamed, (samples, samples), sums["block_powers"]), strict=True))
     rounding = float(sums["rounding_variance"]) / samples
-    return BobMoments(*own_moments, rounding, max(0, *kurtoses), hidden, cut, ii, iq, qi, qq)
+    shape = min(tamed[_RECEIVERS[calibration.direction]] for calibration in end.calibrations) + 6 / samples
+    return BobMoments(*own_moments, rounding, max(0, *kurtoses), shape, hidden, cut, ii, iq, qi, qq)
 
 
 def _record_name(frame: int) -> str:

@@ -10,32 +10,42 @@ from bob_service.channel.stretches import SIGNIFICANT, Stretch
 from bob_service.schemes.choice import nothing_usable, wanted_pairs
 from bob_service.schemes.strategy import Strategy
 from common.model.batch import MIN_SAMPLES
-from common.model.options import BatchOptions
 from common.model.selection import Selection
 from common.protocol.end import End
 from common.protocol.preamble import MAX_PAIRS, MAX_SPAN, MIN_FRAME, Piece, Plan, Use
 
-_PAIRS_PER_ROOT = 4.5
+_PAIRS_PER_ROOT, _LEARNT_PAIRS_PER_ROOT = 4.5, 1.5
 _SEARCH_PAIRS = 32_000  # enough to see an SNR of 0.003
 _CLEAR = 3 * SIGNIFICANT
 _EDGE_NATS = 5.0  # how sure it must be that a frame starts clear of a lost stretch
 
 
-def first_pair_count(undisclosed: Selection) -> int:
+def first_pair_count(end: End) -> int:
+    """With a learnt SNR, the pairs need only show the correlation clearly, and find the phase of complex samples.
+
+    A phase from m pairs costs the share (1 / snr) / m of the SNR, and the pairs m / n, so m = sqrt(n / snr) is best.
+    """
+    undisclosed, snr = end.undisclosed, end.learnt_snr
     if undisclosed.total < MIN_SAMPLES // 2:
         raise NoKey(
             "too_few_samples", f"only {undisclosed.total} samples are not excluded; {MIN_SAMPLES // 2} are needed"
         )
-    return round(_PAIRS_PER_ROOT * math.sqrt(undisclosed.total))
+    root = math.sqrt(undisclosed.total)
+    if snr is None or end.options.profile == "paper":
+        return round(_PAIRS_PER_ROOT * root)
+    wanted = max(_LEARNT_PAIRS_PER_ROOT * root, 1.7 * _CLEAR / math.log1p(snr), root / math.sqrt(snr) * end.is_complex)
+    return round(min(wanted, _PAIRS_PER_ROOT * root))
 
 
-def more_pair_count(channel: Channel, undisclosed: Selection, options: BatchOptions) -> int:
+def more_pair_count(channel: Channel, end: End) -> int:
     """0 when the pairs in hand will do."""
-    held = sum(stretch.pairs for stretch in channel.stretches)
+    held, undisclosed = sum(stretch.pairs for stretch in channel.stretches), end.undisclosed
     if max(stretch.evidence for stretch in channel.stretches) < _CLEAR:
         wanted = min(4 * held, _SEARCH_PAIRS, (undisclosed.total + held) // 5)
     else:
-        wanted = wanted_pairs(channel, undisclosed.total + held, options)
+        wanted = wanted_pairs(channel, undisclosed.total + held, end.options)
+    if end.learnt_snr and not channel.is_learnt:  # the channel has changed, so the batch is measured like a first one
+        wanted = max(wanted, round(_PAIRS_PER_ROOT * math.sqrt(undisclosed.total + held)))
     return min(wanted - held, MAX_PAIRS) if wanted > 1.3 * held else 0
 
 

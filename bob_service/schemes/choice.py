@@ -28,7 +28,7 @@ _NOTABLE_EXCESS = 0.03  # bits a sample
 
 def wanted_pairs(channel: Channel, samples: int, options: BatchOptions) -> int:
     """In all, for a batch of so many usable samples whose correlation is clear."""
-    if _suits_rotations(channel) and options.snr is None:
+    if _suits_rotations(channel) and options.snr is None and not channel.is_learnt:
         return round(min(_PAIRS_TIMES_SNR / channel.snr, samples / 200))
     return paper.wanted_pairs(channel.stretches, samples) if options.profile == "paper" else 0
 
@@ -47,16 +47,18 @@ def _best(channel: Channel, end: End) -> Strategy:
     options, stage, snr = end.options, end.amplification, channel.snr
     correlated = (one for one in channel.stretches if one.is_correlated)
     samples = sum(end.usable.count(one.start, one.stop) for one in correlated) or end.usable.total
+    in_block = max(samples, end.membership.block_samples) if end.membership else samples
     if stage.is_wanted:
-        rotates = best_coding(codings(snr, samples, end.samples_per_symbol), samples).scheme is MULTIDIMENSIONAL
+        rotates = best_coding(codings(snr, samples, end.samples_per_symbol), in_block).scheme is MULTIDIMENSIONAL
     else:
         rotates = _suits_rotations(channel)
     # Rotations leak what samples share in time, and may be left with nothing. Levels still give a key, and a warning.
     if rotates and (snr < LEAST_CHOSEN_SNR or not _is_correlated_in_time(channel, end)):
-        return MultidimensionalStrategy(PROFILES[options.profile], options.snr, with_fit=stage.needs_moments)
+        hint = snr if channel.is_learnt else options.snr
+        return MultidimensionalStrategy(PROFILES[options.profile], hint, with_fit=stage.needs_moments)
     disclosed = DISCLOSED
     if stage.is_wanted:
-        disclosed = best_coding(MULTILEVEL.codings(snr, samples, end.samples_per_symbol), samples).disclosed
+        disclosed = best_coding(MULTILEVEL.codings(snr, samples, end.samples_per_symbol), in_block).disclosed
     return MultilevelStrategy(multilevel_profile(options.profile, snr), disclosed)
 
 

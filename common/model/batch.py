@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from common.model.calibration import Calibration
 from common.model.options import BatchOptions
 from common.model.selection import Selection
+from common.model.streams import Membership
 
 MIN_SAMPLES = 10_000
 MAX_SAMPLES = 1 << 30
@@ -24,6 +25,9 @@ class Batch:
 
     `recall` is called before the first pair, with the samples that neither site excludes and whether they are complex.
     It says whether the site has had them in an earlier batch, or raises to fail this one.
+
+    `join` records that the batch is in a stream, and is safe to repeat. Alice's gets the batch as a block's first,
+    and returns its true place; Bob's gets that place.
     """
 
     id: str
@@ -33,3 +37,4 @@ class Batch:
     calibration: Calibration | None = None
     samples_per_entry: int = 1
     recall: Callable[[Selection, bool], bool] | None = None
+    join: Callable[[Membership], Membership] | None = None

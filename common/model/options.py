@@ -9,9 +9,12 @@ from common.model.errors import InputError
 ProfileName = Literal["balanced", "fast", "max", "paper"]
 Delivery = Literal["secret", "etsi"]
 
+NAME_PATTERN = "^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"  # of batches and streams
+MIN_BLOCK_SAMPLES, DEFAULT_BLOCK_SAMPLES, MAX_BLOCK_SAMPLES = 1, 1 << 30, 1 << 36
+
 
 class BatchOptions(BaseModel):
-    """One site's options. Alice's profile and delivery count, her hint before Bob's, and the larger bound."""
+    """One site's options. Alice's profile, delivery and stream count, her hint before Bob's, and the larger bound."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
@@ -21,6 +24,19 @@ class BatchOptions(BaseModel):
         default=None, ge=0, le=64, description="A bound on the eavesdropper's information; turns on the secret"
     )
     delivery: Delivery = Field(default="secret", description="Serve the secret whole, or through the ETSI 014 pool")
+    stream: str | None = Field(
+        default=None,
+        pattern=NAME_PATTERN,
+        description="The batch joins this stream's open block, and gives no key of its own",
+        exclude_if=lambda value: value is None,
+    )
+    block_samples: int | None = Field(
+        default=None,
+        ge=MIN_BLOCK_SAMPLES,
+        le=MAX_BLOCK_SAMPLES,
+        description="A block that this batch opens closes with the batch that takes it to so many; 2^30 by default",
+        exclude_if=lambda value: value is None,
+    )
 
 
 def parse_options(snr_db: float | None = None, **given: Any) -> BatchOptions:
@@ -32,9 +48,13 @@ def parse_options(snr_db: float | None = None, **given: Any) -> BatchOptions:
         if not -300 <= snr_db <= 300:
             raise InputError(f"snr_db must lie between -300 and 300, not {snr_db}", "invalid_option")
         given["snr"] = 10 ** (snr_db / 10)
+    if "block_samples" in given and "stream" not in given:
+        raise InputError("block_samples needs a stream", "invalid_option")
     try:
         return BatchOptions(**given)
     except ValidationError as error:
         first = error.errors()[0]
         name = ".".join(map(str, first["loc"]))
-        raise InputError(f"{name}: {first['msg']}, not {first['input']!r}", "invalid_option") from None
+        rule = "must be 1 to 64 letters, digits, '.', '_' or '-', the first a letter or digit"
+        cause = rule if first["type"] == "string_pattern_mismatch" else first["msg"]
+        raise InputError(f"{name}: {cause}, not {first['input']!r}", "invalid_option") from None

@@ -97,6 +97,10 @@ class Report(BaseModel):
     delivery: Literal["secret", "etsi"] | None = None
     channel: ChannelReport | None = None
     calibration: Calibration | None = Field(default=None, description="Of two, the one that gave the larger bound")
+    stream: str | None = None
+    block: int | None = Field(
+        default=None, description="Of the stream, counted from 0; null until the batch has joined"
+    )
     warnings: list[Notice] = []
     seconds: float = 0.0
 

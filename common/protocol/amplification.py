@@ -1,81 +1,78 @@
-"""The stage between the last frame and the end of a batch, which turns the key into a secret.
+"""The stage between the last frame and the end of a batch, which makes it a part of a block.
 
-Its leak has a fixed size and counts from the moment when the last frame closes, so no crash can lose any of it.
+A lone batch is its own block, and is hashed here too.
 """
 
 from __future__ import annotations
 
-import struct
+import math
 import weakref
-from collections.abc import Iterator
-from enum import IntEnum
 from typing import NamedTuple
 
-import numpy as np
-from cryptography.hazmat.primitives.poly1305 import Poly1305
-
-from common.kernels.bits import word_count
 from common.model.calibration import Direction
 from common.model.errors import ProtocolError
 from common.model.reader import Reader
 from common.model.report import Notice, Report
-from common.protocol.account import FrameAccount
-from common.protocol.assessment import assess
-from common.protocol.records import CONFIRMED, SIZING
+from common.protocol.hashing import Hashing
+from common.protocol.records import SIZING, STATEMENT
 from common.protocol.state import BatchState
 from common.protocol.verification import TAG_BYTES
-from common.protocol.wire import Request, RequestKind
+from common.secret.assessment import assess_alone
 from common.secret.finite_size import EPSILON
 from common.secret.inspection import Inspection
-from common.secret.statements import Statements
-from common.secret.toeplitz import seed_bits, toeplitz_hash
+from common.secret.part import Part
+from common.secret.statements import Statements, read_bobs
 from common.signal.constellation import Constellation
 
-SEED_PIECE_BYTES = 4 << 20
 DISCLOSED_SPAN = 1 << 20
-POINT_BYTES = 16  # the public half of the confirmation's key
-
-
-class Step(IntEnum):
-    DISCLOSE = 1  # one span of a failed frame's samples
-    SIZE = 2  # Bob's statement, for Alice's and the length
-    SEED = 3  # one piece of the Toeplitz seed
-    HASH = 4  # Alice hashes while Bob does
-    CONFIRM = 5  # Bob's tag of his secret, which Alice compares with her own
-
-    def request(self, index: int = 0, body: bytes = b"") -> bytes:
-        return Request(RequestKind.SECRET, 0, 0, struct.pack("<BI", self, index) + body).encode()
+LENGTH_BYTES = 8
 
 
 class Sizing(NamedTuple):
-    """Floating-point results may differ between the sites, so the length itself is sent.
-
-    `record` is Bob's request and Alice's reply, end to end.
+    """Bob's request and Alice's reply, end to end. Floating-point results may differ between the sites, so a lone
+    batch's length is sent too.
     """
 
     statements: Statements
-    secret_bits: int
-    record: bytes
+    statement_bytes: bytes
+    secret_bits: int | None
 
     @classmethod
-    def decode(cls, record: bytes, with_moments: bool) -> Sizing:
+    def decode(cls, record: bytes, with_moments: bool, is_alone: bool) -> Sizing:
         reader = Reader(record)
         statements = Statements.read(reader, with_moments)
-        (secret_bits,) = reader.unpack("Q")
+        size, secret_bits = len(record) - reader.remaining, reader.unpack("Q")[0] if is_alone else None
         reader.finish()
-        if secret_bits % 8:
+        if secret_bits and secret_bits % 8:
             raise ProtocolError("a secret has whole bytes")
-        return cls(statements, secret_bits, record)
+        return cls(statements, record[:size], secret_bits)
 
 
 class Amplification:
-    """What both ends know of the stage."""
+    """What both ends know of the stage. `bobs_statement` is set before it is sent or answered, and counts from then."""
 
     def __init__(self, state: BatchState) -> None:
         self._state: BatchState = weakref.proxy(state)  # a cycle would keep the key in memory until a collection
-        record = state.journal.get(SIZING)
-        self.sizing = Sizing.decode(record, self.needs_moments) if record else None
-        self.confirmed = state.journal.get(CONFIRMED) is not None
+        self.bobs_statement = state.journal.get(STATEMENT)
+        self.sizing: Sizing | None = None
+        self.hashing: Hashing | None = None
+        if record := state.journal.get(SIZING):
+            self.adopt(self.decode(record))
+
+    def decode(self, record: bytes) -> Sizing:
+        return Sizing.decode(record, self.needs_moments, is_alone=self._state.membership is None)
+
+    def adopt(self, sizing: Sizing) -> None:
+        """One that has been recorded."""
+        state = self._state
+        if sizing.secret_bits is not None:
+            frames = state.verified_frames()
+
+            def read(index: int, start: int, stop: int) -> bytes:
+                return state.hidden_levels(frames[index])[start:stop]
+
+            self.hashing = Hashing(state.journal, sizing.secret_bits, state.hidden_sizes(), read)
+        self.sizing = sizing
 
     @property
     def is_wanted(self) -> bool:
@@ -95,7 +92,7 @@ class Amplification:
 
     @property
     def is_complete(self) -> bool:
-        return self.sizing is not None and (self.confirmed or not self.sizing.secret_bits)
+        return self.sizing is not None and (self.hashing is None or self.hashing.is_complete)
 
     def lacks_gaussian_modulation(self, transmits_in: Direction) -> bool:
         """Whether a calibration names this site as the transmitter, and a glance shows a constellation."""
@@ -119,16 +116,49 @@ class Amplification:
             for start in range(piece.start, piece.stop, DISCLOSED_SPAN)
         ]
 
-    def count(self, report: Report) -> None:
-        """Add the stage's leak. Which spans and seed pieces Bob asks for follows from what is public already."""
+    def count(self, report: Report, sizing: Sizing | None = None) -> None:
+        """Add the stage's leak. Which spans and seed pieces Bob asks for follows from what is public already.
+
+        `sizing` is one that has yet to be recorded.
+        """
         if not self.is_due:
             return
-        bob_bytes, alice_bytes = Statements.sizes(self.needs_moments)
-        report.leak.feedback += 8 * bob_bytes
-        report.leak.parameters += 8 * alice_bytes + 64
-        report.leak.verification += 8 * TAG_BYTES
         report.discarded_leak_bits += 32 * sum(self._state.undisclosed.count(*span) for span in self.failed_spans())
-        report.masked_bits += 8 * sum(self.seed_pieces())
+        is_alone, sizing = self._state.membership is None, sizing or self.sizing
+        report.leak.verification += 8 * TAG_BYTES * is_alone
+        report.masked_bits += 8 * self.hashing.seed_bytes if self.hashing else 0
+        if not (bobs := self.bobs_statement):
+            return
+        moments = read_bobs(Reader(bobs), self.needs_moments)[1]
+        masked = moments.masked_bytes if moments else 0
+        report.leak.feedback += 8 * (len(bobs) - masked)
+        report.masked_bits += 8 * masked
+        if sizing:
+            masked = sizing.statements.alice_moments.masked_bytes if sizing.statements.alice_moments else 0
+            report.leak.parameters += 8 * (len(sizing.statement_bytes) - len(bobs) - masked + LENGTH_BYTES * is_alone)
+            report.masked_bits += 8 * masked
+
+    def part(self, report: Report, sizing: Sizing) -> Part:
+        """`report` has counted `sizing`."""
+        state = self._state
+        assert state.plan is not None
+        accounts = [state.accounts[frame] for frame in range(len(state.frames))]
+        verified = [account for account in accounts if account.state == "verified"]
+        planned = [(piece.information, account.samples) for piece, account in zip(state.frames, accounts, strict=True)]
+        return Part(
+            counts=state.framed().counts,
+            alphabet=state.plan.scheme.alphabet(max(len(each.levels) for each in accounts), state.samples_per_symbol),
+            entropy_bits=report.entropy_bits,
+            leaked_bits=report.leaked_bits,
+            excess_bits=sum(account.excess_bits for account in verified),
+            failed_frames=report.frames.failed,
+            input_bytes=sum(state.hidden_sizes()),
+            eve_bits_per_sample=state.options.eve_bits_per_sample,
+            calibrations=state.calibrations,
+            statement_bytes=sizing.statement_bytes,
+            planned_snr=_mean_snr(planned),
+            measured_snr=_mean_snr([(account.information, account.samples) for account in verified]),
+        )
 
     def describe(self, report: Report) -> Report:
         """Fill in the secret's fields of a report that is otherwise whole."""
@@ -139,43 +169,18 @@ class Amplification:
             report.warnings.append(Notice(code="no_secret_bound", message=text))
         if self.sizing is None or not self.is_complete:
             return report
-        assessment = assess(self._state, report, self.sizing.statements)
-        report.secret_bits, report.secret_terms = self.sizing.secret_bits, assessment.evidence.terms
-        report.epsilon, report.delivery = EPSILON, self._state.options.delivery
+        assessment = assess_alone(self.part(report, self.sizing))
         report.channel, report.calibration = assessment.channel, assessment.calibration or report.calibration
-        report.warnings.extend(assessment.evidence.obstacles)
+        if self.hashing is None:
+            report.warnings.extend(assessment.evidence.refusals)
+            return report
+        report.secret_bits, report.secret_terms = self.hashing.secret_bits, assessment.evidence.terms
+        report.epsilon, report.delivery = EPSILON, self._state.options.delivery
+        report.warnings.extend(assessment.evidence.warnings)
         return report
 
-    def seed_pieces(self) -> list[int]:
-        """The size of each, in bytes."""
-        if self.sizing is None or not self.sizing.secret_bits:
-            return []
-        total = (seed_bits(self._input_bits(), self._output_bits()) + 7) // 8
-        return [min(SEED_PIECE_BYTES, total - start) for start in range(0, total, SEED_PIECE_BYTES)]
 
-    def hash_key(self, seed: bytes) -> bytes:
-        """The secret, and after it the pad that hides its tag."""
-        key = np.frombuffer(b"".join(self._hidden_planes()), np.uint8)
-        return toeplitz_hash(key, self._input_bits(), np.frombuffer(seed, np.uint8), self._output_bits()).tobytes()
-
-    def _verified(self) -> list[FrameAccount]:
-        return [self._state.accounts[frame] for frame in self._state.verified_frames()]
-
-    def _hidden_planes(self) -> Iterator[bytes]:
-        for frame, account in zip(self._state.verified_frames(), self._verified(), strict=True):
-            for plane, level in zip(self._state.planes(frame), account.levels, strict=True):
-                if not level.disclosed:
-                    yield plane.astype("<u4", copy=False).tobytes()
-
-    def _input_bits(self) -> int:
-        hidden = ((len(each.levels) - each.disclosed_levels) * word_count(each.samples) for each in self._verified())
-        return 32 * sum(hidden)
-
-    def _output_bits(self) -> int:
-        assert self.sizing is not None
-        return self.sizing.secret_bits + 8 * TAG_BYTES
-
-
-def confirmation_tag(point: bytes, hashed: bytes) -> bytes:
-    """Poly1305 adds the second half of its key to the tag. That half is the pad, so the tag says nothing."""
-    return Poly1305.generate_tag(point + hashed[-TAG_BYTES:], hashed[:-TAG_BYTES])
+def _mean_snr(frames: list[tuple[float, int]]) -> float:
+    """4^I - 1, for the mean I of the frames' information in bits a sample, weighed by their samples."""
+    information = math.fsum(bits * samples for bits, samples in frames) / sum(samples for _, samples in frames)
+    return math.expm1(2 * math.log(2) * information)

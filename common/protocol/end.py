@@ -5,12 +5,13 @@ import time
 from common.model.batch import Batch
 from common.model.errors import CvreconError
 from common.model.report import Notice, Report, State
-from common.protocol.amplification import Amplification
+from common.protocol.amplification import Amplification, Sizing
 from common.protocol.journal import Journal
 from common.protocol.records import REPORT
 from common.protocol.results import Results
 from common.protocol.state import BatchState
 from common.protocol.tally import tally
+from common.secret.part import Part
 
 
 class End(BatchState):
@@ -32,19 +33,31 @@ class End(BatchState):
     def report(self) -> Report:
         return self._final or self._report("running" if self.steps else "waiting")
 
-    def _report(self, state: State, error: Notice | None = None) -> Report:
+    def _report(self, state: State, error: Notice | None = None, sizing: Sizing | None = None) -> Report:
         """No frame of a failed batch is in a key, so all that was published then counts as discarded."""
         changes = {"state": state, "error": error, "profile": self.options.profile, "seconds": self._seconds()}
         report = self._preamble.model_copy(deep=True, update=changes)
         report.calibration = next(iter(self.calibrations), None)
-        self.amplification.count(report)
+        report.stream, report.block = self.options.stream, self.membership.block if self.membership else None
+        self.amplification.count(report, sizing)
         return self.amplification.describe(tally(report, self.plan, dict(self.accounts), self.options.snr))
+
+    def part(self, sizing: Sizing | None = None) -> Part:
+        """Once the statements are there. `sizing` is one that has yet to be recorded."""
+        sizing = sizing or self.amplification.sizing
+        assert sizing is not None
+        return self.amplification.part(self._report("running", sizing=sizing), sizing)
 
     def _failure(self, error: Notice) -> Report:
         return self._report("failed", error)
 
     @property
+    def may_reach_pool(self) -> bool:
+        """Whether it is so near its end that the other site may have pooled its secret."""
+        return self.options.delivery == "etsi" and self.amplification.hashing is not None
+
+    @property
     def results(self) -> Results:
         if self.plan is None or self._final is None or self._final.state != "done":
             raise CvreconError(f"batch {self.batch.id} has no key", "not_done")
-        return Results(self, self.plan, self._final)
+        return Results(self, self.plan, self._final, self.amplification.hashing)

@@ -18,6 +18,7 @@ from common.model.errors import ProtocolError
 from common.model.options import BatchOptions
 from common.model.reader import Reader
 from common.model.selection import Selection
+from common.model.streams import Membership
 from common.protocol.wire import MAX_FRAMES
 from common.schemes.registry import SCHEMES
 from common.schemes.scheme import Scheme
@@ -42,6 +43,7 @@ class _Header(BaseModel):
     options: BatchOptions
     calibrations: tuple[Calibration, ...] = Field(default=(), max_length=2)
     is_complex: bool = False
+    membership: Membership | None = Field(default=None, exclude_if=lambda value: value is None)
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class Terms:
     packed_exclusions: bytes
     calibrations: tuple[Calibration, ...] = ()
     is_complex: bool = False
+    membership: Membership | None = None
 
     @classmethod
     def of(cls, batch: Batch) -> "Terms":
@@ -64,8 +67,11 @@ class Terms:
     def samples_per_symbol(self) -> int:
         """2 where a secret is wanted and the eavesdropper meets I and Q together: both are then kept, or neither."""
         is_heterodyne = any(calibration.samples_per_symbol == 2 for calibration in self.calibrations)
-        is_wanted = bool(self.calibrations) or self.options.eve_bits_per_sample is not None
-        return 2 if is_heterodyne or (is_wanted and self.is_complex) else 1
+        return 2 if is_heterodyne or (self.bounds_eavesdropper and self.is_complex) else 1
+
+    @property
+    def bounds_eavesdropper(self) -> bool:
+        return bool(self.calibrations) or self.options.eve_bits_per_sample is not None
 
     def usable(self) -> Selection:
         mask = self.excluded()
@@ -118,7 +124,14 @@ class Terms:
     @classmethod
     def decode(cls, reader: Reader) -> "Terms":
         header = parse_json(_Header, reader.take(*reader.unpack("H")))
-        return cls(header.samples, header.options, bytes(reader.rest()), header.calibrations, header.is_complex)
+        return cls(
+            header.samples,
+            header.options,
+            bytes(reader.rest()),
+            header.calibrations,
+            header.is_complex,
+            header.membership,
+        )
 
 
 def _compress(mask: NDArray[np.uint8] | None) -> bytes:

@@ -5,6 +5,13 @@ REPLAY = "replay"
 SIZING = "secret/sizing"
 HASHED = "secret/hashed"
 CONFIRMED = "secret/confirmed"
+STATEMENT = "secret/statement"
+ROSTER = "block/roster"
+OBJECTIONS = "block/objections"
+
+
+def seed_name(piece: int) -> str:
+    return f"secret/seed/{piece}"
 
 
 def exchange_names(frame: int | None, step: int) -> tuple[str, str]:

@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from common.model.report import Report
+from common.protocol.hashing import Hashing
 from common.protocol.preamble import Plan, Use
-from common.protocol.records import HASHED
 from common.protocol.state import BatchState
-from common.protocol.verification import TAG_BYTES
 from common.schemes.planes import symbols_of
 
 _CHUNK = 1 << 22
@@ -23,6 +22,7 @@ class Results:
     state: BatchState
     plan: Plan
     report: Report
+    hashing: Hashing | None
 
     def key(self) -> NDArray[Any]:
         return _gather(self._key_chunks(), self.plan.scheme.key_type, self.report.reconciled_samples)
@@ -38,9 +38,12 @@ class Results:
 
     def secret(self) -> bytes | None:
         """None without privacy amplification, and empty where it left no room."""
-        if not self.report.secret_bits:
-            return None if self.report.secret_bits is None else b""
-        return self.state.key_record(HASHED)[:-TAG_BYTES]
+        return self.hashing.secret() if self.hashing else None
+
+    def write_hidden_levels(self, file: IO[bytes]) -> None:
+        """What the batch adds to its block's hash."""
+        for frame in self.state.verified_frames():
+            file.write(self.state.hidden_levels(frame))
 
     def _key_chunks(self) -> Iterator[NDArray[Any]]:
         state, scheme = self.state, self.plan.scheme

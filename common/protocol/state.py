@@ -8,6 +8,7 @@ from common.model.calibration import Calibration
 from common.model.errors import CvreconError
 from common.model.report import Report
 from common.model.selection import Selection
+from common.model.streams import Membership
 from common.protocol.account import FrameAccount
 from common.protocol.journal import Journal
 from common.protocol.preamble import Pairs, Piece, Plan, Terms
@@ -22,6 +23,7 @@ class BatchState:
         self.options = batch.options
         self.calibrations: tuple[Calibration, ...] = (batch.calibration,) if batch.calibration else ()
         self.samples_per_symbol = 1
+        self.membership: Membership | None = None
         self.usable = self.undisclosed = Selection.all_but(len(batch.samples), batch.excluded)
         self.pairs: list[Pairs] = []
         self.plan: Plan | None = None
@@ -45,7 +47,7 @@ class BatchState:
         if request.kind == RequestKind.OPEN:
             terms = Terms.decode(reader)
             self.options, self.calibrations = terms.options, terms.calibrations
-            self.samples_per_symbol = terms.samples_per_symbol
+            self.samples_per_symbol, self.membership = terms.samples_per_symbol, terms.membership
             self.usable = self.undisclosed = terms.usable()
         elif request.kind == RequestKind.PAIRS:
             pairs = Pairs.decode(
@@ -79,6 +81,11 @@ class BatchState:
         return 2 in (self.samples_per_symbol, self.batch.samples_per_entry)
 
     @property
+    def learnt_snr(self) -> float | None:
+        """What the stream's earlier batches have made public."""
+        return self.membership.snr if self.membership else None
+
+    @property
     def is_replay(self) -> bool:
         return self.journal.get(REPLAY) is not None
 
@@ -95,6 +102,17 @@ class BatchState:
     def planes(self, frame: int) -> Words:
         """One row for each bit level of the frame's symbols, lowest first."""
         return self.stored_planes(frame)
+
+    def hidden_levels(self, frame: int) -> bytes:
+        """What privacy amplification takes of a verified frame: the levels that were not disclosed."""
+        hidden = [not level.disclosed for level in self.accounts[frame].levels]
+        stored = self.stored_planes(frame)
+        return stored[hidden[-len(stored) :]].astype("<u4", copy=False).tobytes()
+
+    def hidden_sizes(self) -> list[int]:
+        """In bytes, for each verified frame."""
+        accounts = (self.accounts[frame] for frame in self.verified_frames())
+        return [4 * (len(each.levels) - each.disclosed_levels) * word_count(each.samples) for each in accounts]
 
     def stored_planes(self, frame: int) -> Words:
         """The last rows of `planes`: at least those that the frame's opening did not disclose."""

@@ -18,6 +18,6 @@ def best_coding(candidates: Iterable[Coding], samples: int) -> Coding:
     """That with the least n loss + sum(finite_size_terms), in bits, for n samples."""
 
     def cost(coding: Coding) -> float:
-        return coding.loss * samples + sum(finite_size_terms(coding.alphabet, samples).values())
+        return coding.loss * samples + sum(finite_size_terms([(coding.alphabet, samples)]).values())
 
     return min(candidates, key=cost)

@@ -30,7 +30,8 @@ class Moments:
     `covariances[r][t]` is that of the receiver's quadrature r with the transmitter's t. `blur` is the variance of the
     error in what Bob knows of Alice's values, as a share of hers. The kurtoses are excess ones. `hidden_share` is the
     share of the receiver's variance that its tolerated faults may hide, and `residual_hidden_share` the same for
-    its noise. `spread` is the w of the transmitter's modulation.
+    its noise. `spread` is the w of the transmitter's modulation. The shapes are the excess kurtoses of the two without
+    glitches, with their signs.
     """
 
     counts: tuple[int, int]
@@ -43,6 +44,8 @@ class Moments:
     hidden_share: float = 0.0
     residual_hidden_share: float = 0.0
     spread: float = 0.0
+    received_shape: float = 0.0
+    residual_shape: float = 0.0
 
     @property
     def samples(self) -> int:
@@ -67,12 +70,8 @@ def bound_channel(calibration: Calibration, moments: Moments, epsilon: float = C
     `_reception` turns the moments into (a, v), `_with_allowances` raises v, and `_bound` gives the bound.
     Raises InputError if no physical channel fits the calibration and the data.
     """
-    if not (0 < moments.mean(*moments.received) < math.inf and 0 < moments.mean(*moments.sent) < math.inf):
-        raise _unphysical("a site's variance is beyond the range of floating point")
     devices = Devices.worst_within(calibration)
-    # A plane is convex in the receiver's unit, so the ends of the shot noise's intervals hold its highest value.
-    units = sorted(set(itertools.product(*calibration.shot_noises)))
-    plain = [_reception(calibration, moments, unit) for unit in units]
+    plain = receptions(calibration, moments)
     charged = [_with_allowances(seen, devices, moments, epsilon) for seen in plain]
     _check_physical(devices, charged)
     return _bound(devices, plain, charged, epsilon)
@@ -82,6 +81,14 @@ def expected_bound(link: OpticalLink, samples: int) -> ChannelBound:
     """What `bound_channel` gives for a typical batch of this link."""
     seen = [Reception(samples, math.sqrt(link.signal_variance), link.noise_variance, 2 * link.noise_variance**2)]
     return _bound(link, seen, seen, CHANNEL_EPSILON)
+
+
+def receptions(calibration: Calibration, moments: Moments) -> list[Reception]:
+    """At the ends of the shot noise's intervals, lowest first. A plane is convex in it, so one end is highest."""
+    if not (0 < moments.mean(*moments.received) < math.inf and 0 < moments.mean(*moments.sent) < math.inf):
+        raise unphysical("a site's variance is beyond the range of floating point")
+    units = sorted(set(itertools.product(*calibration.shot_noises)))
+    return [_reception(calibration, moments, unit) for unit in units]
 
 
 def _reception(calibration: Calibration, moments: Moments, shot_noise: Sequence[float]) -> Reception:
@@ -100,7 +107,7 @@ def _reception(calibration: Calibration, moments: Moments, shot_noise: Sequence[
     variance = moments.mean(*(own / unit for own, unit in zip(moments.received, shot_noise, strict=True)))
     if not variance <= _MOST_RECEIVED:
         text = f"the calibration implies a received variance of {variance:.3g} shot-noise units: check shot_noise"
-        raise _unphysical(text)
+        raise unphysical(text)
     deviation = math.sqrt(moments.mean(*moments.sent))
     (ii, iq), (qi, qq) = (
         [covariance / math.sqrt(unit) / deviation for covariance in row]
@@ -118,16 +125,26 @@ def _reception(calibration: Calibration, moments: Moments, shot_noise: Sequence[
     return Reception(moments.samples, amplitude, noise - one_sided, 2 * noise**2 + heavier, moments.blur * variance)
 
 
+def with_hidden_noise(seen: Reception, hidden_share: float, residual_hidden_share: float) -> Reception:
+    """v becomes v + hidden_share (v + a^2) + residual_hidden_share v."""
+    hidden = hidden_share * (seen.noise + seen.amplitude**2) + residual_hidden_share * seen.noise
+    return replace(seen, noise=seen.noise + hidden)
+
+
+def contact_within(devices: Devices, amplitude: float, excess: float) -> tuple[float, float]:
+    """The nearest point at which a plane may touch: a physical one, with room for the differences."""
+    lossless = devices.lossless_amplitude
+    return min(max(amplitude, _LEAST_CONTACT * lossless), _HIGHEST_CONTACT * lossless), max(excess, _LEAST_EXCESS)
+
+
 def _with_allowances(seen: Reception, devices: Devices, moments: Moments, epsilon: float) -> Reception:
     """With the noise raised by all that the tolerated faults may hide.
 
     A spread w raises the excess u at the receiver to (sqrt(u) + sqrt(2 w g))^2 + 8 w g, where g = a^2 / Va.
 
-    Before that, v becomes v + hidden_share (v + a^2) + residual_hidden_share v. u is v - 1 - Vel, plus z standard
-    errors. All is in shot-noise units.
+    That follows `with_hidden_noise`. u is v - 1 - Vel, plus z standard errors. All is in shot-noise units.
     """
-    noise = seen.noise + moments.hidden_share * (seen.noise + seen.amplitude**2)
-    noise += seen.noise * moments.residual_hidden_share
+    noise = with_hidden_noise(seen, moments.hidden_share, moments.residual_hidden_share).noise
     excess = max(noise - 1 - devices.electronic_noise + deviations(epsilon) * _noise_error(seen), 0)
     exposed = 2 * moments.spread * seen.amplitude**2 / devices.va
     return replace(seen, noise=noise + 2 * math.sqrt(excess * exposed) + 5 * exposed)
@@ -148,12 +165,12 @@ def _check_physical(devices: Devices, seen: Sequence[Reception]) -> None:
     error = math.sqrt(max(faintest.amplitude_variance + faintest.blur, 0) / faintest.samples)
     doubt = width * 2 * faintest.amplitude * error / devices.lossless_amplitude**2
     if not transmittance - doubt <= 1:
-        raise _unphysical(
+        raise unphysical(
             f"the calibration implies a transmittance of {transmittance:.4g} +- {doubt:.2g}, which is above 1: "
             "check va, eta, shot_noise and direction"
         )
     if not loudest.noise + width * _noise_error(loudest) >= 1 + devices.electronic_noise:
-        raise _unphysical(
+        raise unphysical(
             f"the calibration implies a negative excess noise: the receiver's noise is {loudest.noise:.5g} +- "
             f"{width * _noise_error(loudest):.2g} shot-noise units, below 1 + electronic_noise; "
             "check shot_noise, electronic_noise and direction"
@@ -170,13 +187,12 @@ def _bound(devices: Devices, plain: Sequence[Reception], charged: Sequence[Recep
     That is the largest over the shot noises in `charged`, and the least over the planes that are tried. It is never
     taken below the Holevo bound at the worst point.
     """
-    samples, floor, lossless = charged[0].samples, 1 + devices.electronic_noise, devices.lossless_amplitude
+    samples, floor = charged[0].samples, 1 + devices.electronic_noise
     width = deviations(epsilon) / (1 - deviations(epsilon) * math.sqrt(2 / samples))  # the true noise sets the errors
     amplitude, excess = charged[0].amplitude, charged[0].noise + width * _noise_error(charged[0]) - floor
     found = []
     for _ in range(_ROUNDS):
-        contact = min(max(amplitude, _LEAST_CONTACT * lossless), _HIGHEST_CONTACT * lossless)
-        plane = Tangent.at(devices, contact, max(excess, _LEAST_EXCESS))
+        plane = Tangent.at(devices, *contact_within(devices, amplitude, excess))
         bits, index = max((upper_bound([plane.charge(seen)], width), index) for index, seen in enumerate(charged))
         seen = charged[index]
         reach = width / math.sqrt(plane.charge(seen).variance or math.inf)
@@ -189,5 +205,5 @@ def _bound(devices: Devices, plain: Sequence[Reception], charged: Sequence[Recep
     return ChannelBound(estimate, worst, max(bits / samples, worst.holevo / devices.samples_per_symbol))
 
 
-def _unphysical(message: str) -> InputError:
+def unphysical(message: str) -> InputError:
     return InputError(message, "unphysical_calibration")

@@ -1,6 +1,7 @@
-"""What a finite batch costs, in bits over the whole batch. docs/secrets.md has the sources."""
+"""What a finite block costs, in bits over the whole of it. docs/secrets.md has the sources."""
 
 import math
+from collections.abc import Sequence
 
 from common.schemes.scheme import Alphabet
 
@@ -9,30 +10,36 @@ PART_EPSILON = 2.0**-32
 CHANNEL_EPSILON = 3 * PART_EPSILON  # for the bound on the eavesdropper
 EPSILON = 4 * PART_EPSILON + CHANNEL_EPSILON
 
-HASHING_BITS = -math.log2(2 * PART_EPSILON**2)
+
+def choice_penalty(batches: int, left_out: int, is_early: bool) -> float:
+    """ln(epsilon / epsilon') in nats, which pays for the ways in which a block might have been chosen.
+
+    If k of its K batches are left out, epsilon' = epsilon / (2^(k + 1) C(K, k)). Of that, the planned close gets half,
+    and an early one 1 / (2 K (K + 1)). Over all k, all subsets and all closes, these add up to at most epsilon.
+    """
+    subsets = math.lgamma(batches + 1) - math.lgamma(left_out + 1) - math.lgamma(batches - left_out + 1)
+    return subsets + (left_out + 2) * math.log(2) + (math.log(max(batches * (batches + 1), 1)) if is_early else 0)
 
 
-def finite_size_terms(alphabet: Alphabet, samples: int) -> dict[str, float]:
-    """Each in bits for the batch. Hashing costs log2(1 / (2 eps^2)), where eps is PART_EPSILON."""
+def finite_size_terms(batches: Sequence[tuple[Alphabet, int]], penalty: float = 0.0) -> dict[str, float]:
+    """Each in bits, for batches of n_j samples of p_j bits in groups of g_j, with eps = PART_EPSILON exp(-penalty).
+
+        min_entropy_correction = 4 sqrt(log2(2 / eps^2) sum_j (n_j / g_j) log2(2^(g_j p_j / 2) + 2)^2)
+        entropy_estimate       = log2(max n_j) sqrt(2 ln(2 / eps) sum_j n_j), over those that are not uniform
+        hashing                = log2(1 / (2 eps^2))
+
+    The first is how far the smooth min-entropy may lie below the entropy, when the groups are independent. The second
+    is how far the entropies of the frames' histograms may lie above the true ones.
+    """
+    nats = penalty - math.log(PART_EPSILON)
+    bits = nats / math.log(2)
+    spread = math.fsum(
+        samples / each.group * math.log2(2 ** (each.group * each.bits_per_sample / 2) + 2) ** 2
+        for each, samples in batches
+    )
+    estimated = [samples for alphabet, samples in batches if not alphabet.is_uniform]
     return {
-        "min_entropy_correction": min_entropy_correction(samples, alphabet.bits_per_sample, alphabet.group),
-        "entropy_estimate": 0.0 if alphabet.is_uniform else entropy_estimate_error(samples),
-        "hashing": HASHING_BITS,
+        "min_entropy_correction": 4 * math.sqrt((2 * bits + 1) * spread),
+        "entropy_estimate": math.log2(max(estimated, default=1)) * math.sqrt(2 * (nats + math.log(2)) * sum(estimated)),
+        "hashing": round(2 * bits - 1, 9),
     }
-
-
-def min_entropy_correction(samples: int, bits_per_sample: float, group: int = 1) -> float:
-    """How far the smooth min-entropy may lie below the entropy, when groups of samples are independent and alike.
-
-    4 sqrt(n / g) log2(2^(g p / 2) + 2) sqrt(log2(2 / eps^2)) bits, for n samples of p bits in groups of g.
-    """
-    root_of_alphabet = math.pow(2, group * bits_per_sample / 2)
-    return math.sqrt(samples / group) * 4 * math.log2(root_of_alphabet + 2) * math.sqrt(math.log2(2 / PART_EPSILON**2))
-
-
-def entropy_estimate_error(samples: int) -> float:
-    """How far the entropy of one histogram of `samples` symbols may lie above the true one.
-
-    log2(n) sqrt(2 n ln(2 / eps)) bits, for all n symbols together.
-    """
-    return math.log2(samples) * math.sqrt(2 * samples * math.log(2 / PART_EPSILON))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from common.kernels.arrays import ByParity
 from common.model.calibration import Calibration, ends
 from common.model.selection import Selection
 from common.secret.statements import Findings
@@ -22,6 +23,8 @@ from common.signal.tails import cuts_of, excluded_outliers
 _CLIPPED, _FILLED = 3.0, 2.0
 _MOST_LEVELS = 1024  # of a constellation in one quadrature, however it is turned
 
+OwnMoments = tuple[float, float, float, float, float, float]
+
 
 @dataclass(frozen=True)
 class Inspection:
@@ -37,13 +40,16 @@ class Inspection:
     def _shapes(self) -> list[Shape]:
         return shapes_of(self.framed)
 
-    def own_moments(self) -> tuple[float, float, float]:
-        """The variances of I and of Q, and the excess kurtosis as far as it is clearly above 0.
-
-        The last is max(kurtosis - 3 sqrt(24 / n), 0) for n framed samples. The variances are in the site's own units.
+    def own_moments(self, scale: ByParity) -> OwnMoments:
+        """The first fields of a site's moments: the scales, the variances of I and Q over their squares, and at a
+        receiver max(kurtosis - 3 sqrt(24 / n), 0) and the shape, whose estimate is 6 / n short in each quadrature.
         """
-        even, odd = self._shapes
-        return even.variance, odd.variance, max(self._kurtosis - 3 * math.sqrt(24 / self.framed.total), 0)
+        even, odd = (shape.variance / unit / unit for shape, unit in zip(self._shapes, scale, strict=True))
+        if not self.receiving:
+            return *scale, even, odd, 0.0, 0.0
+        total = self.framed.total
+        shape = sum(each.count * each.tamed_kurtosis + 6 for each in self._shapes if each.count) / total
+        return *scale, even, odd, max(self._kurtosis - 3 * math.sqrt(24 / total), 0), shape
 
     @property
     def _kurtosis(self) -> float:

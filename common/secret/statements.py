@@ -3,7 +3,7 @@
 import math
 import struct
 from dataclasses import astuple, dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from common.model.calibration import Direction
 from common.model.errors import ProtocolError
@@ -11,23 +11,59 @@ from common.model.reader import Reader
 from common.secret.estimation import Moments
 
 _PICKED_OUT = 20.0  # variances: the square of the largest samples, which the eavesdropper would like to see go
+_LARGEST = 1e38  # fits a float32
 _PILOTS_ROOM = 1.2  # for the two sites' counts of the same pilots
 
 
 @dataclass(frozen=True)
 class _Statement:
-    LAYOUT: ClassVar[struct.Struct]
-    SIGNED: ClassVar[int] = 0  # so many of the last fields may be negative
+    """Every bit of it leaks, so it is short: 16 bits that say which fields are not 0, lowest first, and those fields.
+
+    `LAYOUT` has a letter for each field:
+
+        d   a float64 that follows from the estimation pairs alone, and so tells nothing of the key
+        f   a float32, and F one that may be negative
+        u   the upper half of a float32, rounded up
+        S   the same, rounded to nearest, which may be negative
+        ?   a flag, which needs no bits of its own
+    """
+
+    LAYOUT: ClassVar[str]
 
     def encode(self) -> bytes:
-        return self.LAYOUT.pack(*astuple(self))
+        values = astuple(self)
+        present = sum(bool(value) << place for place, value in enumerate(values))
+        fields = (_pack(kind, value) for kind, value in zip(self.LAYOUT, values, strict=True) if value)
+        return struct.pack("<H", present) + b"".join(fields)
 
     @classmethod
     def read(cls, reader: Reader) -> Self:
-        values = cls.LAYOUT.unpack(reader.take(cls.LAYOUT.size))
-        if not all(map(math.isfinite, values)) or min(values[: len(values) - cls.SIGNED]) < 0:
-            raise ProtocolError("a statement about the samples is out of range")
-        return cls(*values)
+        (present,) = reader.unpack("H")
+        if present >> len(cls.LAYOUT):
+            raise ProtocolError("a statement about the samples has unknown fields")
+        return cls(*(_unpack(kind, reader) if present >> place & 1 else 0.0 for place, kind in enumerate(cls.LAYOUT)))
+
+    @property
+    def masked_bytes(self) -> int:
+        return 8 * sum(kind == "d" and bool(value) for kind, value in zip(self.LAYOUT, astuple(self), strict=True))
+
+
+def _pack(kind: str, value: float) -> bytes:
+    if kind in "d?":
+        return struct.pack("<d", value) if kind == "d" else b""
+    single = struct.pack("<f", min(max(value, -_LARGEST), _LARGEST))
+    if kind in "fF":
+        return single
+    return struct.pack("<H", int.from_bytes(single, "little") + (0xFFFF if kind == "u" else 0x8000) >> 16)
+
+
+def _unpack(kind: str, reader: Reader) -> Any:
+    if kind == "?":
+        return True
+    (value,) = reader.unpack(kind.lower()) if kind in "dfF" else struct.unpack("<f", bytes(2) + reader.take(2))
+    if not math.isfinite(value) or (value < 0 and kind.islower()):
+        raise ProtocolError("a statement about the samples is out of range")
+    return value
 
 
 @dataclass(frozen=True)
@@ -51,7 +87,7 @@ class Findings(_Statement):
     departure: float = 0.0
     dependence_bits: float = 0.0
 
-    LAYOUT = struct.Struct("<?10f")
+    LAYOUT = "?uuuuuuuuuu"
 
     @property
     def spread(self) -> float:
@@ -67,22 +103,33 @@ class Findings(_Statement):
 
 @dataclass(frozen=True)
 class _SiteMoments(_Statement):
-    """Plain variances, in the site's own units. `kurtosis` is the excess one, where that is clearly above 0."""
+    """The scales turn the protocol's standardised even and odd samples back into the site's own units.
 
+    The variances are plain ones, of standardised samples. `kurtosis` is the excess one, where that is clearly above 0,
+    and `shape` the same without glitches and with its sign. Only a receiver gives those two.
+    """
+
+    even_scale: float
+    odd_scale: float
     even_variance: float
     odd_variance: float
     kurtosis: float
+    shape: float
+
+    @property
+    def variances(self) -> tuple[float, float]:
+        """In the site's own units."""
+        return (
+            self.even_variance * self.even_scale * self.even_scale,
+            self.odd_variance * self.odd_scale * self.odd_scale,
+        )
 
 
 @dataclass(frozen=True)
 class AliceMoments(_SiteMoments):
-    """The scales turn the protocol's standardised even and odd samples back into her units."""
-
-    even_scale: float
-    odd_scale: float
     dither_variance: float
 
-    LAYOUT = struct.Struct("<2df2df")
+    LAYOUT = "ddffuSu"
 
 
 @dataclass(frozen=True)
@@ -94,6 +141,7 @@ class BobMoments(_SiteMoments):
 
     rounding_variance: float
     residual_kurtosis: float
+    residual_shape: float
     residual_hidden_share: float
     residual_cut_variance: float
     ii: float
@@ -101,8 +149,7 @@ class BobMoments(_SiteMoments):
     qi: float
     qq: float
 
-    LAYOUT = struct.Struct("<2d5f4d")
-    SIGNED = 4
+    LAYOUT = "ddffuSuuSuuFFFF"
 
 
 @dataclass(frozen=True)
@@ -114,15 +161,9 @@ class Statements:
     alice: Findings
     alice_moments: AliceMoments | None
 
-    @staticmethod
-    def sizes(with_moments: bool) -> tuple[int, int]:
-        """Of Bob's and of Alice's, in bytes."""
-        own = Findings.LAYOUT.size
-        return own + with_moments * BobMoments.LAYOUT.size, own + with_moments * AliceMoments.LAYOUT.size
-
     @classmethod
     def read(cls, reader: Reader, with_moments: bool) -> Self:
-        bob, bob_moments = Findings.read(reader), BobMoments.read(reader) if with_moments else None
+        bob, bob_moments = read_bobs(reader, with_moments)
         return cls(bob, bob_moments, Findings.read(reader), AliceMoments.read(reader) if with_moments else None)
 
     def picked_share(self, direction: Direction) -> float:
@@ -136,16 +177,16 @@ class Statements:
     def moments(self, counts: tuple[int, int], direction: Direction) -> Moments:
         alice, bob = self.alice_moments, self.bob_moments
         assert alice and bob
-        ii, iq = alice.even_scale * bob.ii, alice.even_scale * bob.iq
-        qi, qq = alice.odd_scale * bob.qi, alice.odd_scale * bob.qq
-        scale, variance = max(alice.even_scale, alice.odd_scale), max(alice.even_variance, alice.odd_variance)
+        ii, iq = alice.even_scale * bob.ii * bob.even_scale, alice.even_scale * bob.iq * bob.odd_scale
+        qi, qq = alice.odd_scale * bob.qi * bob.even_scale, alice.odd_scale * bob.qq * bob.odd_scale
+        scale, variance = max(alice.even_scale, alice.odd_scale), max(alice.variances)
         order = 1 if direction == "reverse" else -1
         sites: tuple[_SiteMoments, ...] = alice, bob
         (receiver, transmitter), (at_receiver, at_transmitter) = sites[::order], (self.alice, self.bob)[::order]
         return Moments(
             counts,
-            received=(receiver.even_variance, receiver.odd_variance),
-            sent=(transmitter.even_variance, transmitter.odd_variance),
+            received=receiver.variances,
+            sent=transmitter.variances,
             covariances=((ii, iq), (qi, qq)) if direction == "reverse" else ((ii, qi), (iq, qq)),
             blur=(bob.rounding_variance + alice.dither_variance) * scale / (variance or math.inf) * scale,
             received_kurtosis=receiver.kurtosis,
@@ -153,4 +194,10 @@ class Statements:
             residual_hidden_share=bob.residual_hidden_share,
             hidden_share=at_receiver.hidden_share + _PICKED_OUT * self.picked_share(direction),
             spread=at_transmitter.spread,
+            received_shape=receiver.shape,
+            residual_shape=bob.residual_shape,
         )
+
+
+def read_bobs(reader: Reader, with_moments: bool) -> tuple[Findings, BobMoments | None]:
+    return Findings.read(reader), BobMoments.read(reader) if with_moments else None

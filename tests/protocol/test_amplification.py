@@ -12,8 +12,8 @@ from scipy.signal import lfilter
 
 from common.model.calibration import Calibration
 from common.model.errors import CvreconError, ProtocolError
-from common.protocol.amplification import Step
 from common.protocol.ending import Counts
+from common.protocol.hashing import Step
 from common.protocol.wire import Request, RequestKind
 from common.secret.optics import Devices
 

@@ -19,8 +19,8 @@ from common.kernels import bits
 from common.model.batch import Batch
 from common.model.options import BatchOptions
 from common.model.selection import Selection
-from common.protocol.amplification import Step
 from common.protocol.frames import named_code
+from common.protocol.hashing import Step
 from common.protocol.wire import RequestKind
 from common.schemes.multidimensional.scheme import MULTIDIMENSIONAL, WITH_FIT
 from common.schemes.paper.rows import paper_rows

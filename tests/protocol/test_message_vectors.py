@@ -17,9 +17,10 @@ from common.model.options import BatchOptions
 from common.model.reader import Reader
 from common.model.report import Report
 from common.model.selection import Selection
-from common.protocol.amplification import Sizing, Step
+from common.protocol.amplification import Sizing
 from common.protocol.ending import Abort, Finish
 from common.protocol.frames import Ask, Begin, Close, Entropy, Opening, Want, decode_asks, encode_asks, named_code
+from common.protocol.hashing import Step
 from common.protocol.preamble import Pairs, Piece, Plan, Terms, Use, parse_json
 from common.protocol.wire import Answer, Request, RequestKind, split_reply
 from common.schemes.multilevel import decode_step, encode_step

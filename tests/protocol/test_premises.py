@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 from common.model.calibration import Calibration
 from common.model.errors import ProtocolError
 from common.model.options import BatchOptions
-from common.protocol.amplification import Step
+from common.protocol.hashing import Step
 from common.protocol.preamble import Terms
 from common.protocol.wire import Request, RequestKind, split_reply
 from tests.claim import oracle

@@ -1,0 +1,43 @@
+"""Alice's answers while a key is hashed. Each is recorded before it is returned."""
+
+import hmac
+
+from common.model.errors import ProtocolError
+from common.model.randomness import RandomBytes
+from common.model.report import Notice
+from common.protocol.hashing import POINT_BYTES, Hashing, Step
+from common.protocol.records import CONFIRMED, HASHED, seed_name
+from common.protocol.verification import TAG_BYTES
+
+
+def answer_hashing(hashing: Hashing | None, step: int, index: int, body: bytes, random: RandomBytes) -> bytes | Notice:
+    """The body of the reply, or the reason why there is no secret."""
+    if hashing and hashing.secret_bits:
+        if step == Step.CONFIRM:
+            return _confirm(hashing, body)
+        sizes = hashing.seed_pieces()
+        if step == Step.SEED and index < len(sizes) and not body:
+            return _seed_piece(hashing, index, sizes[index], random)
+        if step == Step.HASH and not body and hashing.journal.get(seed_name(len(sizes) - 1)):
+            hashing.hash()
+            return b""
+    raise ProtocolError(f"privacy amplification has no step {step} with index {index} now")
+
+
+def _seed_piece(hashing: Hashing, index: int, size: int, random: RandomBytes) -> bytes:
+    piece = hashing.journal.get(seed_name(index))
+    if piece is None:
+        hashing.journal.put({seed_name(index): (piece := random(size))})
+    return piece
+
+
+def _confirm(hashing: Hashing, body: bytes) -> bytes | Notice:
+    if hashing.journal.get(HASHED) is None or len(body) != POINT_BYTES + TAG_BYTES:
+        raise ProtocolError("the confirmation is malformed, or came before the hashing")
+    if hashing.journal.get(CONFIRMED) not in (None, body):
+        raise ProtocolError("the confirmation differs from the one that was answered")
+    if not hmac.compare_digest(hashing.tag(body[:POINT_BYTES]), body[POINT_BYTES:]):
+        return Notice(code="secrets_differ", message="the two ends' secrets differ, so neither is served")
+    hashing.journal.put({CONFIRMED: body})
+    hashing.is_confirmed = True
+    return b""
