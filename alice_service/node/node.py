@@ -4,25 +4,31 @@ import asyncio
 from collections.abc import Callable
 from typing import Any
 
+from alice_service.protocol.block import AliceBlockEnd
 from alice_service.protocol.end import AliceEnd
 from common.kernels.cores import usable_cores
 from common.model.batch import Batch
 from common.model.errors import CvreconError, ProtocolError
 from common.model.report import Notice
+from common.model.streams import Membership, place_of
 from common.node.batches import OpenBatch
 from common.node.link.messages import MAX_RUNNING_BATCHES
-from common.node.node import Node, reuse_message
+from common.node.node import Node
 from common.node.site.settings import Settings
+from common.node.store.history import reuse_message
 from common.node.store.ledger import Entry
 from common.node.threads import started_pool
+from common.protocol.block import Block
 from common.protocol.journal import Journal
+
+Ends = AliceEnd | AliceBlockEnd
 
 
 class NotNow(CvreconError):
     """Bob should ask again after a while."""
 
 
-class AliceNode(Node[AliceEnd]):
+class AliceNode(Node[Ends]):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         self.arrival_listeners: set[Callable[[str], None]] = set()
@@ -30,29 +36,45 @@ class AliceNode(Node[AliceEnd]):
         self._encoders = started_pool((settings.workers or usable_cores()) + 1, "encode")
         self._starting = asyncio.Lock()
 
-    def build_end(self, batch: Batch, journal: Journal) -> AliceEnd:
-        return AliceEnd(batch, journal)
+    def build_end(self, own: Batch | Block, journal: Journal) -> Ends:
+        return AliceBlockEnd(own, journal) if isinstance(own, Block) else AliceEnd(own, journal)
 
-    def on_accepted(self, batch: OpenBatch[AliceEnd]) -> None:
+    def join(self, batch_id: str, membership: Membership) -> Membership:
+        return self.store.streams.join(batch_id, membership)
+
+    def waiting_blocks(self) -> list[str]:
+        return [each.id for each in self.open.values() if each.entry.is_block and each.entry.state == "waiting"]
+
+    async def find(self, its_id: str) -> OpenBatch[Ends] | Entry | None:
+        """What Bob names. Where that is her open block, he has closed it, and his note may be on its way."""
+        if (found := await self.admission.find(its_id)) or "/" not in its_id or self.trust.is_restored:
+            return found
+        stream, block = place_of(its_id)
+        await asyncio.to_thread(self.store.streams.close_below, {stream: block + 1})
+        await self.take_up_blocks()
+        return await self.admission.find(its_id)
+
+    def on_accepted(self, batch: OpenBatch[Ends]) -> None:
         for listener in self.arrival_listeners:
             listener(batch.id)
 
     def on_seen_before(self, entry: Entry, earlier: str) -> None:
         raise CvreconError(reuse_message(earlier), "samples_reused")
 
-    def on_ended(self, batch: OpenBatch[AliceEnd]) -> None:
+    def on_ended(self, batch: OpenBatch[Ends]) -> None:
         """Bob hears of it in the reply to his next request."""
 
-    def closing_columns(self, batch: OpenBatch[AliceEnd], abandoned: bool) -> dict[str, Any]:
+    def closing_columns(self, batch: OpenBatch[Ends], abandoned: bool) -> dict[str, Any]:
         if abandoned or batch.end is None or batch.journal is None:
             return {}
-        return {"final_reply": batch.end.final_reply, "journal_step": batch.journal.step}
+        is_alone = isinstance(batch.end, AliceEnd) and batch.end.membership is None  # a stream's journals would pile up
+        return {"final_reply": batch.end.final_reply} | ({"journal_step": batch.journal.step} if is_alone else {})
 
     async def answer(self, batch_id: str, request: bytes) -> bytes:
         """The reply to one request of the protocol. Raises a CvreconError to refuse it."""
         if alarm := self.trust.is_restored and self.trust.alarm:
             raise NotNow(f"Alice: {alarm.message}", alarm.code)
-        batch = await self.admission.find(batch_id)
+        batch = await self.find(batch_id)
         if batch is None:
             raise ProtocolError(f"Alice holds no batch {batch_id}", "batch_not_found")
         if isinstance(batch, Entry):
@@ -73,7 +95,7 @@ class AliceNode(Node[AliceEnd]):
             raise NotNow(delay.message, delay.code)
         return reply
 
-    async def _answer_open(self, batch: OpenBatch[AliceEnd], request: bytes) -> bytes | None:
+    async def _answer_open(self, batch: OpenBatch[Ends], request: bytes) -> bytes | None:
         if batch.end is None:
             await self._start(batch)
         end = batch.end
@@ -84,7 +106,11 @@ class AliceNode(Node[AliceEnd]):
             await self.finish(batch)  # before the reply, so that Alice is done whenever Bob is
         return reply
 
-    async def _start(self, batch: OpenBatch[AliceEnd]) -> None:
+    async def _start(self, batch: OpenBatch[Ends]) -> None:
+        if batch.entry.is_block:
+            if members := await self.open_members(batch):
+                raise NotNow(f"block {batch.id} waits for batch {members[0].id}, which is running at Alice", "busy")
+            return await self.load(batch)
         async with self._starting:
             if batch.entry.state == "waiting":
                 await self.pair(batch)
@@ -92,6 +118,7 @@ class AliceNode(Node[AliceEnd]):
                 if publisher and publisher.state == "running":
                     raise NotNow(f"the same samples are in batch {publisher.id}, which is running", "busy")
                 if publisher:
+                    await asyncio.to_thread(self.note_reuse, publisher.id)
                     await self.abandon(batch, Notice(code="samples_reused", message=reuse_message(publisher.id)))
                 # Twice Bob's own limit, which leaves room for batches that he has lost.
                 elif sum(other.end is not None for other in self.open.values()) >= 2 * MAX_RUNNING_BATCHES:

@@ -110,7 +110,7 @@ class PeerLink:
         """The payload of the reply, or None if that has to wait."""
         if request.kind == MessageKind.ASK:
             return await self._node.answer(request.batch_id, request.payload)
-        batch = await self._node.admission.find(request.batch_id)
+        batch = await self._node.find(request.batch_id)
         if request.kind == MessageKind.ABANDON:
             notice = messages.decode_notice(request.payload)
             self._awaited.pop(request.batch_id, None)

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import re
 from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
@@ -10,26 +9,31 @@ from typing import Any
 
 from bob_service.node.connection import AliceConnection, AskLater, dial
 from bob_service.node.turns import Turns
+from bob_service.protocol.block import BobBlockEnd
 from bob_service.protocol.end import BobEnd
 from common.kernels.cores import usable_cores
 from common.model.batch import Batch
 from common.model.errors import CvreconError
 from common.model.report import Notice
+from common.model.streams import Membership
 from common.node.batches import OpenBatch
-from common.node.link.messages import BATCH_ID_PATTERN
+from common.node.link.messages import is_id
 from common.node.logs import log
-from common.node.node import Node, reuse_message
+from common.node.node import Node
 from common.node.session import Session, first_of
 from common.node.site.settings import Settings
 from common.node.site.tls import client_context
-from common.node.store.history import pairs_to_keep
+from common.node.store.history import pairs_to_keep, reuse_message
 from common.node.store.ledger import Entry
 from common.node.threads import started_pool
+from common.protocol.block import Block
 from common.protocol.journal import Journal
 
 _FIRST_PAUSE_SECONDS = 0.1
 _LONGEST_PAUSE_SECONDS = 1.0
 _RETRY_SECONDS = 2.0
+
+Ends = BobEnd | BobBlockEnd
 
 
 def create_executor(settings: Settings) -> tuple[Executor, Callable[[], int]]:
@@ -43,12 +47,13 @@ def create_executor(settings: Settings) -> tuple[Executor, Callable[[], int]]:
     return cluster, lambda: settings.workers or cluster.threads or workers
 
 
-class BobNode(Node[BobEnd]):
+class BobNode(Node[Ends]):
     def __init__(self, settings: Settings) -> None:
         client_context(settings.peer_ca_file or settings.ca_file)  # a bad file should stop the start, not each dial
         super().__init__(settings)
         self._executor, self._workers = create_executor(settings)
         self._turns = Turns(self._workers)
+        self._hashing = asyncio.Lock()  # one block at a time, which bounds the memory
         self._link: AliceConnection | None = None
         self._batch_tasks: dict[str, asyncio.Task[None]] = {}  # at most one for each batch, and none outlives the link
 
@@ -56,10 +61,13 @@ class BobNode(Node[BobEnd]):
         await super().start()
         self.spawn(self._stay_linked())
 
-    def build_end(self, batch: Batch, journal: Journal) -> BobEnd:
-        return BobEnd(batch, journal)
+    def build_end(self, own: Batch | Block, journal: Journal) -> Ends:
+        return BobBlockEnd(own, journal) if isinstance(own, Block) else BobEnd(own, journal)
 
-    def on_accepted(self, batch: OpenBatch[BobEnd]) -> None:
+    def join(self, batch_id: str, membership: Membership) -> Membership:
+        return self.store.streams.follow(batch_id, membership)
+
+    def on_accepted(self, batch: OpenBatch[Ends]) -> None:
         self._start_task(batch)
 
     def on_seen_before(self, entry: Entry, earlier: str) -> None:
@@ -69,14 +77,14 @@ class BobNode(Node[BobEnd]):
             raise CvreconError(reuse_message(earlier), "samples_reused")
         log("samples_replayed", logging.WARNING, id=entry.id, earlier=earlier)
 
-    def on_ended(self, batch: OpenBatch[BobEnd]) -> None:
+    def on_ended(self, batch: OpenBatch[Ends]) -> None:
         if task := self._batch_tasks.pop(batch.id, None):
             task.cancel()
         if batch.entry.owes_notice:
             self._start_task(batch.entry)
 
-    def closing_columns(self, batch: OpenBatch[BobEnd], abandoned: bool) -> dict[str, Any]:
-        pairs = pairs_to_keep(batch.end.pairs[0]) if batch.end and batch.end.pairs else None
+    def closing_columns(self, batch: OpenBatch[Ends], abandoned: bool) -> dict[str, Any]:
+        pairs = pairs_to_keep(batch.end.pairs[0]) if isinstance(batch.end, BobEnd) and batch.end.pairs else None
         return {"owes_notice": abandoned, "pairs": pairs}
 
     async def _stay_linked(self) -> None:
@@ -111,6 +119,7 @@ class BobNode(Node[BobEnd]):
 
     async def _run_batches(self, link: AliceConnection, session: Session) -> None:
         await session.compared.wait()
+        await self.trust.witnessed()  # so that an Alice who has lost her state knows which blocks are used up
         if self.trust.lets_batches_run:
             self._link = link
             for batch in self.open.values():
@@ -119,11 +128,11 @@ class BobNode(Node[BobEnd]):
                 self._start_task(entry)
         await asyncio.Event().wait()
 
-    def _start_task(self, batch: OpenBatch[BobEnd] | Entry) -> None:
+    def _start_task(self, batch: OpenBatch[Ends] | Entry) -> None:
         if self._link is not None and batch.id not in self._batch_tasks:
             self._batch_tasks[batch.id] = self.spawn(self._persist(self._link, batch))
 
-    async def _persist(self, link: AliceConnection, batch: OpenBatch[BobEnd] | Entry) -> None:
+    async def _persist(self, link: AliceConnection, batch: OpenBatch[Ends] | Entry) -> None:
         """Reconcile an open batch, or tell Alice of an abandoned one. A full disk at either site only delays it."""
         while True:
             try:
@@ -141,15 +150,21 @@ class BobNode(Node[BobEnd]):
                 log("batch_fault", logging.ERROR, error, id=batch.id)
             await asyncio.sleep(_RETRY_SECONDS)
 
-    async def _reconcile(self, link: AliceConnection, batch: OpenBatch[BobEnd]) -> None:
+    async def _reconcile(self, link: AliceConnection, batch: OpenBatch[Ends]) -> None:
         """When the batch ends, in whichever way, `on_ended` cancels this."""
         try:
-            await link.pair(batch.id)
-            await self.pair(batch)
-            async with self._turns.take(batch.entry.report.samples):
+            if batch.entry.is_block:
+                for member in await self.open_members(batch):
+                    await member.ended.wait()
+            else:
+                await link.pair(batch.id)
+                await self.pair(batch)
+            async with self._hashing if batch.entry.is_block else self._turns.take(batch.entry.report.samples):
                 await self.load(batch, afresh=True)
-                if batch.end is not None:
+                if isinstance(batch.end, BobEnd):
                     await batch.end.run(partial(link.ask, batch.id), self._executor, self._workers(), over_link=True)
+                elif batch.end is not None:
+                    await batch.end.run(partial(link.ask, batch.id))
             await self.finish(batch)
         except AskLater:
             raise
@@ -159,6 +174,6 @@ class BobNode(Node[BobEnd]):
     async def _tell_abandoned(self, link: AliceConnection, entry: Entry) -> None:
         error = entry.report.error
         assert error is not None
-        if re.fullmatch(BATCH_ID_PATTERN, entry.id):  # damage may have made it another
+        if is_id(entry.id):  # damage may have made it another
             await link.abandon(entry.id, error.code, error.message)
         await asyncio.to_thread(self.ledger.update, entry, owes_notice=False)

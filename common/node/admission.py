@@ -65,11 +65,19 @@ class Admission(Generic[EndT]):
         return batch.entry
 
     async def find(self, batch_id: str) -> OpenBatch[EndT] | Entry | None:
-        """The batch if it is open, and its entry if it has ended."""
+        """The batch or block if it is open, and its entry if it has ended. A block just closed is taken in here."""
         if batch := self._open.get(batch_id):
             return batch
         async with self._lock:
-            return self._open.get(batch_id) or await asyncio.to_thread(self._store.ledger.get, batch_id)
+            if batch := self._open.get(batch_id):
+                return batch
+            entry = await asyncio.to_thread(self._store.ledger.get, batch_id)
+            if not (entry and entry.is_block and entry.is_open):
+                return entry
+            block = self._open[batch_id] = OpenBatch(entry)
+            log("block_closed", id=batch_id, samples=entry.report.samples)
+            self._on_accepted(block)
+            return block
 
     async def drop_exclusions(self, batch_id: str, notice: Notice) -> None:
         async with self._lock:

@@ -1,4 +1,4 @@
-"""A batch that has not ended, as a node holds it in memory."""
+"""A batch or a closed block that has not ended, as a node holds it in memory."""
 
 import asyncio
 from dataclasses import dataclass, field
@@ -7,11 +7,12 @@ from typing import Generic, TypeVar
 from common.model.report import FrameCounts, Notice, Report
 from common.node.store.journal import SqliteJournal
 from common.node.store.ledger import BITS_OF_A_SAMPLE, Entry
+from common.protocol.block import BlockEnd
 from common.protocol.end import End
 
 RESTORED_WHILE_OPEN = Notice(code="state_restored", message="the node's state was restored while the batch was open")
 
-EndT = TypeVar("EndT", bound=End)
+EndT = TypeVar("EndT", bound=End | BlockEnd)
 
 
 @dataclass(eq=False)
@@ -42,9 +43,7 @@ class OpenBatch(Generic[EndT]):
     @property
     def may_reach_pool(self) -> bool:
         """Whether it is so near its end that the other site may have pooled its secret."""
-        if self.end is None:
-            return False
-        return self.end.options.delivery == "etsi" and self.end.amplification.sizing is not None
+        return self.end is not None and self.end.may_reach_pool
 
     @property
     def id(self) -> str:
@@ -64,11 +63,15 @@ class OpenBatch(Generic[EndT]):
         `may_have_run` is for a restored state, which may have gone further with the batch than it knows.
         """
         so_far = self.progress()
+        if self.entry.is_block:  # its batches have counted their own
+            return so_far.model_copy(update={"state": "failed", "error": notice, "secret_bits": None})
         leaked = so_far.leaked_bits + so_far.discarded_leak_bits
         if may_have_run or (self.entry.state == "running" and self.end is None):  # the journal cannot be read
             leaked = max(leaked, BITS_OF_A_SAMPLE * so_far.samples)
         return Report(
             **so_far.model_dump(include={"id", "profile", "scheme", "samples", "estimation_samples", "seconds"}),
+            stream=so_far.stream,
+            block=so_far.block,
             calibration=so_far.calibration,
             state="failed",
             error=notice,

@@ -18,6 +18,8 @@ class Metrics:
         self.peer_connections = self._counter("peer_connections", "Links that passed the handshake")
         self.responses = self._counter("http_responses", "Replies to HTTP requests", "status")
         self._batches = self._counter("batches", "Batches that have ended", "state")
+        self._blocks = self._counter("blocks", "Blocks of streams that have ended", "state")
+        self._secret_bits = self._counter("secret_bits", "Of the secrets of lone batches and of blocks")
         self._frames = self._counter("frames", "Frames of ended batches", "outcome")
         self._samples = self._counter("samples", "Samples of ended batches", "use")
         self._entropy = self._counter("entropy_bits", "Entropy of the keys")
@@ -35,6 +37,7 @@ class Metrics:
         for counter, values in (
             (self.peer_bytes, ("sent", "received")),
             (self._batches, ("done", "failed")),
+            (self._blocks, ("done", "failed")),
             (self._frames, ("verified", "failed")),
             (self._samples, ("reconciled", "estimation", "discarded")),
             (self._leak, tuple(Leak.model_fields)),
@@ -44,7 +47,14 @@ class Metrics:
         self._snr.set(float("nan"))
         self._efficiency.set(float("nan"))
 
+    def count_block(self, report: Report) -> None:
+        self._blocks.labels(report.state).inc()
+        self._secret_bits.inc(report.secret_bits or 0)
+        for kind, bits in report.leak:  # its own, beside what its batches have counted
+            self._leak.labels(kind).inc(bits)
+
     def count_batch(self, report: Report) -> None:
+        self._secret_bits.inc(report.secret_bits or 0)
         self._batches.labels(report.state).inc()
         self._frames.labels("verified").inc(report.frames.verified)
         self._frames.labels("failed").inc(report.frames.failed)

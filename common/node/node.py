@@ -1,5 +1,6 @@
 """The life of a node's batches, from acceptance to erasure. The two services add how a batch gets reconciled.
 
+A block that is closed lives the same life, under an id of its own.
 Methods run on the event loop, and hand all disk and numerical work to threads.
 """
 
@@ -17,11 +18,12 @@ from common.model.batch import Batch
 from common.model.errors import CvreconError
 from common.model.report import Notice, Report
 from common.model.selection import Selection
+from common.model.streams import Membership, place_of
 from common.node.admission import Admission
 from common.node.batches import RESTORED_WHILE_OPEN, EndT, OpenBatch
 from common.node.faults import is_passing, notice_of
 from common.node.link.stability import Stability
-from common.node.loading import load_end
+from common.node.loading import Loader
 from common.node.logs import log
 from common.node.metrics import Metrics
 from common.node.refusals import refusal
@@ -29,10 +31,11 @@ from common.node.site.settings import Settings
 from common.node.store.folder import Store
 from common.node.store.history import History
 from common.node.store.layout import KEY_FILE, Layout
-from common.node.store.ledger import Entry
+from common.node.store.ledger import BITS_OF_A_SAMPLE, Entry
 from common.node.store.results import write_results
 from common.node.store.secrets import Secrets
 from common.node.trust import Trust
+from common.protocol.block import Block
 from common.protocol.journal import Journal
 from common.protocol.version import code_digest
 
@@ -52,6 +55,8 @@ class Node(ABC, Generic[EndT]):
         self.secrets = Secrets(self.store)
         self.open: dict[str, OpenBatch[EndT]] = {each.id: OpenBatch(each) for each in self.store.entries_open_at_start}
         self._inherited = set(self.open)
+        running = (each for each in self.store.entries_open_at_start if each.state == "running")
+        self._began_earlier = {each.id for each in running if not each.is_block}
         self.metrics = Metrics()
         self.stopping = asyncio.Event()
         self.peer_connected = False
@@ -61,10 +66,17 @@ class Node(ABC, Generic[EndT]):
         self.started_at = time.time()
         self.admission = Admission(self.store, self.open, settings.max_queued_batches, self.on_accepted)
         self.has_garbage = asyncio.Event()
+        self.has_closed_blocks = asyncio.Event()
+        self.next_closing = asyncio.Event()  # set, and replaced, when a block of any stream closes
+        self._loader = Loader(self.store, self.name, self.build_end, self._recall, self._join)
         self._tasks: set[asyncio.Task[Any]] = set()
 
     @abstractmethod
-    def build_end(self, batch: Batch, journal: Journal) -> EndT: ...
+    def build_end(self, own: Batch | Block, journal: Journal) -> EndT: ...
+
+    @abstractmethod
+    def join(self, batch_id: str, membership: Membership) -> Membership:
+        """Blocking: see `Batch.join`."""
 
     @abstractmethod
     def on_accepted(self, batch: OpenBatch[EndT]) -> None: ...
@@ -82,8 +94,9 @@ class Node(ABC, Generic[EndT]):
 
     async def start(self) -> None:
         """Rebuild the batches that were running, so that their reports show all that they have leaked."""
+        self._loop = asyncio.get_running_loop()
         for batch in list(self.open.values()):
-            if batch.entry.state == "running":
+            if batch.entry.state == "running" and not batch.entry.is_block:
                 try:
                     await self.load(batch)
                 except Exception as error:
@@ -139,6 +152,8 @@ class Node(ABC, Generic[EndT]):
         report = await asyncio.to_thread(batch.progress)
         if batch.ended.is_set():
             return batch.entry.report
+        if batch.end is None and batch_id in self._began_earlier:  # too high, until its journal can be read
+            report.discarded_leak_bits = BITS_OF_A_SAMPLE * report.samples
         link = self.peer_problem or self.stability.problem or self.warnings.get("link")
         held_by_peer = None if self.trust.lets_batches_run else self.trust.peer_problem
         return report.model_copy(
@@ -159,9 +174,7 @@ class Node(ABC, Generic[EndT]):
 
         async def change() -> None:
             if afresh or batch.end is None:
-                batch.end = await asyncio.to_thread(
-                    load_end, self.store, batch, self.name, self.build_end, self._recall
-                )
+                batch.end = await asyncio.to_thread(self._loader.load, batch)
 
         await self._while_open(batch, change())
 
@@ -173,10 +186,11 @@ class Node(ABC, Generic[EndT]):
             report, files = batch.end.report(), {}
             if report.state == "done":
                 folder = await asyncio.to_thread(self.store.make_results, batch.entry.folder)
-                files = await asyncio.to_thread(write_results, folder, batch.end.results)
+                files = await asyncio.to_thread(write_results, folder, batch.end)
             columns = self.closing_columns(batch, abandoned=False) | {"files_json": json.dumps(files)}
             # Alice's journal stays, and must lose the key unless that is what she serves.
-            columns["unsettled"] = report.delivery == "etsi" or ("journal_step" in columns and KEY_FILE not in files)
+            if report.delivery == "etsi" or ("journal_step" in columns and KEY_FILE not in files):
+                columns["unsettled"] = True
             await self._close(batch, report, columns)
 
         await self._while_open(batch, change())
@@ -215,6 +229,25 @@ class Node(ABC, Generic[EndT]):
             await self.abandon(batch, notice)
         await self.erase(batch_id, "deleted")
 
+    async def take_up_blocks(self) -> None:
+        """Those that the store has closed."""
+        closed = self.store.streams.newly_closed
+        for its_id in sorted(closed.copy(), key=place_of):
+            await self.admission.find(its_id)
+            closed.discard(its_id)
+            self.trust.has_news.set()
+        self.next_closing.set()
+        self.next_closing = asyncio.Event()
+
+    def waiting_blocks(self) -> list[str]:
+        """Those that the other site has to begin."""
+        return []
+
+    async def open_members(self, block: OpenBatch[EndT]) -> list[OpenBatch[EndT]]:
+        """The batches that a closed block has to wait for."""
+        entries = await asyncio.to_thread(self.ledger.open_members, block.id)
+        return [self.open[entry.id] for entry in entries if entry.id in self.open]
+
     async def _while_open(self, batch: OpenBatch[EndT], change: Coroutine[Any, Any, None]) -> None:
         """Make a change unless the batch has ended. It is carried through even if the caller is cancelled."""
 
@@ -227,19 +260,38 @@ class Node(ABC, Generic[EndT]):
 
         await asyncio.shield(self.spawn(locked()))
 
+    def note_reuse(self, *batch_ids: str) -> None:
+        """Blocking. The same samples are in these batches, or in one of them and in an upload that is refused."""
+        entries = [entry for entry in map(self.ledger.get, batch_ids) if entry]
+        directions = (entry.report.calibration.direction for entry in entries if entry.report.calibration)
+        # A receiver's samples come again only by a slip, and Alice publishes nothing more on them.
+        if self.settings.role == "bob" or "direct" in directions:
+            self.store.note_replay(*batch_ids)
+
     def _recall(self, entry: Entry, samples: NDArray[Any], usable: Selection, is_complex: bool) -> bool:
         if earlier := self.history.enter(entry, samples, usable, is_complex):
+            self.note_reuse(earlier, entry.id)
             self.on_seen_before(entry, earlier)
         return earlier is not None
 
+    def _join(self, batch_id: str, membership: Membership) -> Membership:
+        joined = self.join(batch_id, membership)
+        if self.store.streams.newly_closed:
+            self._loop.call_soon_threadsafe(self.has_closed_blocks.set)
+        return joined
+
     async def _close(self, batch: OpenBatch[EndT], report: Report, columns: dict[str, Any]) -> None:
         if batch.end is not None or self.trust.is_restored:
-            columns["published"] = batch.end is None or batch.end.has_published or self.trust.is_restored
+            # A peer that has lost its state may have sent a reply that never came.
+            is_unsure = self.trust.is_restored or (report.error is not None and report.error.code == "peer_state_lost")
+            columns["published"] = batch.end is None or batch.end.has_published or is_unsure
         batch.entry = await asyncio.to_thread(self.store.close_entry, batch.entry, report, **columns)
-        self.metrics.count_batch(report)
+        (self.metrics.count_block if batch.entry.is_block else self.metrics.count_batch)(report)
         try:
             await self.settle(batch.id)
             await asyncio.to_thread(self.store.tidy, batch.id)
+            if await asyncio.to_thread(self._outlives_block, batch.entry):
+                await self.erase(batch.id, "block_ended")
             self.trust.has_news.set()
             if report.delivery == "etsi":  # so that once Bob is done, both sites can issue its keys
                 await self.trust.witnessed()
@@ -249,11 +301,11 @@ class Node(ABC, Generic[EndT]):
             del self.open[batch.id]
             batch.ended.set()
             self.on_ended(batch)
-        figures = report.model_dump(include={"id", "state", "samples", "efficiency", "leaked_bits", "seconds"})
-        if report.error:
-            log("batch_failed", logging.WARNING, code=report.error.code, message=report.error.message, **figures)
-        else:
-            log("batch_done", **figures)
+        _log_end(batch.entry.is_block, report)
+
+    def _outlives_block(self, entry: Entry) -> bool:
+        block = self.ledger.get(entry.block) if entry.block else None
+        return block is not None and not block.is_open
 
     async def settle(self, batch_id: str) -> None:
         """A full disk or a damaged pool only puts it off."""
@@ -275,13 +327,15 @@ class Node(ABC, Generic[EndT]):
             self.trust.has_news.set()
 
 
+def _log_end(is_block: bool, report: Report) -> None:
+    kind, own = ("block", {"secret_bits"}) if is_block else ("batch", {"efficiency", "seconds"})
+    figures = report.model_dump(include={"id", "state", "samples", "leaked_bits", *own})
+    if report.error:
+        log(f"{kind}_failed", logging.WARNING, code=report.error.code, message=report.error.message, **figures)
+    else:
+        log(f"{kind}_done", **figures)
+
+
 def _log_fault(event: str, error: Exception, notice: Notice, **fields: Any) -> None:
     unexpected = None if isinstance(error, CvreconError) else error
     log(event, logging.ERROR, unexpected, code=notice.code, message=notice.message, **fields)
-
-
-def reuse_message(publisher: str) -> str:
-    return (
-        f"Alice has published on some or all of these samples as batch {publisher}, and a second time would leak "
-        "more of them; hand in only fresh samples, or exclude the others"
-    )

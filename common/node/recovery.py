@@ -26,6 +26,7 @@ from common.node.store.pool import tables as pool
 from common.node.store.pool.rows import PoolRows
 from common.node.store.pool.twins import Twins
 from common.node.store.standing import STANDING, Lineage, Standing, new_name
+from common.node.store.streams import Streams
 from common.node.store.sweep import folders_on_disk, sweep_strays
 
 
@@ -76,7 +77,7 @@ def _mend_ledger(layout: Layout) -> Iterator[str]:
 def _is_ledger_sound(layout: Layout) -> bool:
     try:
         with closing(open_ledger(layout)) as database:
-            Ledger(database, layout.role)
+            Streams(Ledger(database, layout.role)).all()
             Lineage(database).verify()
     except StateDamaged:
         return False
@@ -88,7 +89,7 @@ def _salvage(layout: Layout) -> Iterator[tuple[Table, Row]]:
     nodes = [row for row in readable_rows(layout.ledger, ledger.NODE) if row.is_intact]
     yield ledger.NODE, nodes[0] if nodes else Row.of((layout.role, secrets.token_bytes(32)))
     yield STANDING, Standing(alarm="restored").row()
-    for table, key in ((ledger.BATCHES, 1), (ledger.FINGERPRINTS, 2), (LISTS, 1)):
+    for table, key in ((ledger.BATCHES, 1), (ledger.FINGERPRINTS, 2), (ledger.STREAMS, 1), (LISTS, 1)):
         rows = {row.values[:key]: row for row in readable_rows(layout.ledger, table) if row.is_intact}
         yield from ((table, row) for row in rows.values())
 
@@ -117,7 +118,9 @@ def _empty_pool(layout: Layout, lineage: Lineage) -> None:
 
 def _forsake_the_past(store: Store) -> Iterator[str]:
     """All that it holds may have been handed out, and each open batch may have been published on."""
+    store.streams.close(stream.name for stream in store.streams.all())
     entries = [entry for entry, _ in store.ledger.scan() if not entry.erased or entry.unsettled]
+    entries.sort(key=lambda entry: not entry.is_block)  # a running block would keep its batches
     for entry in entries:
         if entry.is_open:
             entry = _fail(store, entry, RESTORED_WHILE_OPEN)

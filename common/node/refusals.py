@@ -5,6 +5,8 @@ from common.model.errors import ServiceError
 STATUS_OF = {
     "unauthorized": 401,
     "batch_not_found": 404,
+    "stream_not_found": 404,
+    "block_not_found": 404,
     "frame_not_found": 404,
     "upload_stalled": 408,
     "id_used": 409,

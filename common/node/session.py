@@ -105,6 +105,7 @@ class Session:
         trust.rounds_begun += 1
         number, trust.unanswered_since = trust.rounds_begun, trust.unanswered_since or time.monotonic()
         note, losses = await asyncio.to_thread(self._note)
+        note.waiting_blocks = self._node.waiting_blocks()[:MOST_SECRETS]
         await self._say(note)
         receipt = await self._receipts.get()
         if not receipt.is_recorded:
@@ -117,12 +118,18 @@ class Session:
 
     def _note(self) -> tuple[Note, list[Loss]]:
         trouble = self._trust.trouble
+        streams = self._store.streams.all() if self._tracks_streams else []
+        blocks = {stream.name: stream.block for stream in streams}
         if trouble or self._trust.peer_problem:
-            return Note(position=self._store.position(), trouble=trouble), []
+            return Note(position=self._store.position(), trouble=trouble, open_blocks=blocks), []
         unconfirmed, losses = self._twins.unconfirmed(MOST_SECRETS), self._twins.untold_losses()[:MOST_SECRETS]
         secrets = [(each.batch, each.tag) for each in unconfirmed if each.batch not in self._store.unsettled]
         spans = [(loss.batch, loss.start, loss.stop) for loss in losses]
-        return Note(position=self._store.position(), secrets=secrets, losses=spans), losses
+        return Note(position=self._store.position(), secrets=secrets, losses=spans, open_blocks=blocks), losses
+
+    @property
+    def _tracks_streams(self) -> bool:
+        return self._trust.lets_batches_run and not self._store.ledger.database.damage
 
     def _take_receipt(self, note: Note, losses: list[Loss], receipt: Receipt) -> None:
         holds, asked = set(receipt.holds), dict(note.secrets)
@@ -162,6 +169,10 @@ class Session:
         # In this order, since a secret passes from an open batch, through being unsettled, into the pool.
         coming = {*self._node.open, *self._store.unsettled}
         receipt = await asyncio.to_thread(self._record, note, known, changes, coming)
+        if note.open_blocks and self._tracks_streams:
+            await asyncio.to_thread(self._follow_streams, note)
+            if self._store.streams.newly_closed:
+                self._node.has_closed_blocks.set()
         if trust.peer_problem != had_problem:
             trust.has_news.set()
             if problem := trust.peer_problem:
@@ -171,13 +182,21 @@ class Session:
     async def _part_with_old_peer(self) -> None:
         message = "the other node's state was wiped, or recovered after a restore"
         log("peer_state_lost", logging.WARNING, message=f"{message}: running batches fail, and its keys are purged")
+        streams = self._store.streams
+        await asyncio.to_thread(lambda: streams.close(stream.name for stream in streams.all()))
+        await self._node.take_up_blocks()
         for batch in list(self._node.open.values()):
-            if batch.entry.state == "running":
+            if batch.entry.state == "running" or batch.entry.is_block:
                 await self._node.abandon(
                     batch, Notice(code="peer_state_lost", message=f"{message} while the batch ran")
                 )
             else:
                 await self._node.pair(batch, is_paired=False)
+
+    def _follow_streams(self, note: Note) -> None:
+        self._store.streams.close_below(note.open_blocks)
+        for its_id in note.waiting_blocks:
+            self._store.streams.expect(its_id)
 
     def _record(self, note: Note, known: Position | None, changes: dict[str, Any], coming: set[str]) -> Receipt:
         has_pool = not self._trust.trouble

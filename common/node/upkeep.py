@@ -21,6 +21,18 @@ class Upkeep:
         await self._settle_secrets()
         self._node.spawn(self._keep_house())
         self._node.spawn(self._collect_garbage())
+        self._node.spawn(self._take_up_blocks())
+
+    async def _take_up_blocks(self) -> None:
+        while await self._node.has_closed_blocks.wait():
+            self._node.has_closed_blocks.clear()
+            try:
+                await self._node.take_up_blocks()
+                self._node.warnings.pop("block", None)
+            except Exception as error:
+                self._node.show_fault("block", error)
+                await asyncio.sleep(1)
+                self._node.has_closed_blocks.set()
 
     async def _collect_garbage(self) -> None:
         """An end caught in a reference cycle keeps its samples mapped, and so on disk, until it is collected."""

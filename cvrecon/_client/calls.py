@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from common.model.calibration import CalibrationSource, calibration_query
 from common.model.errors import InputError, ReconciliationFailed, ServiceError
+from common.model.options import NAME_PATTERN
 from common.model.report import Report
-from common.node.link.messages import BATCH_ID_PATTERN
 from common.samples.exclusions import IndexSource, read_indices
 from cvrecon._client.bodies import Body, Source, array_body, samples_body
 
@@ -124,7 +124,7 @@ def succeeded(ended: Report) -> Report:
 
 
 def check_id(batch_id: str) -> None:
-    if not isinstance(batch_id, str) or not re.fullmatch(BATCH_ID_PATTERN, batch_id):
+    if not isinstance(batch_id, str) or not re.fullmatch(NAME_PATTERN, batch_id):
         raise InputError(
             f"{batch_id!r} is not a batch id: use up to 64 letters, digits, '.', '_' and '-', "
             "and start with a letter or digit",

@@ -7,6 +7,7 @@ from fastapi import APIRouter, FastAPI
 from common.node.http.gate import Gate
 from common.node.http.responses import answer_errors_as_json
 from common.node.http.routes import operator_routes
+from common.node.http.stream_routes import stream_routes
 from common.node.node import Node
 from common.node.status import StatusPage
 
@@ -27,6 +28,7 @@ def create_app(node: Node[Any], peer_routes: APIRouter | None = None) -> FastAPI
         generate_unique_id_function=lambda route: route.name,
     )
     app.include_router(operator_routes(node))
+    app.include_router(stream_routes(node))
     peer_paths = []
     if peer_routes is not None:
         app.include_router(peer_routes)

@@ -1,9 +1,10 @@
-"""Serve one file of a batch that is done, once it has been checked."""
+"""Serve one file of a batch or a block that is done, once it has been checked."""
 
 import asyncio
 import logging
 from collections.abc import AsyncIterator
-from io import FileIO
+from gzip import GzipFile
+from io import BytesIO, FileIO
 from typing import Any
 
 from fastapi import Response
@@ -13,12 +14,28 @@ from starlette.types import Receive, Scope, Send
 from common.node.logs import log
 from common.node.node import Node
 from common.node.refusals import refusal
-from common.node.store.checksums import StateDamaged
-from common.node.store.layout import SECRET_FILE
+from common.node.store.checksums import StateDamaged, read_verified
+from common.node.store.layout import KEPT_FILE, PACKED_KEPT_FILE, SECRET_FILE
 from common.node.store.ledger import Entry
 from common.node.store.results import verified_blocks, verified_size
 
 BINARY = "application/octet-stream"
+BINARY_CONTENT = {"content": {BINARY: {"schema": {"type": "string", "format": "binary"}}}}
+_PIECE_BYTES = 1 << 20
+
+
+async def kept_file(node: Node[Any], batch_id: str) -> Response:
+    """A stream's batch keeps it packed, since it would be eight times the rest."""
+    if not (entry := await node.entry(batch_id)).block:
+        return await result_file(node, batch_id, KEPT_FILE)
+    checksum, path = _checksum(entry, PACKED_KEPT_FILE), node.store.layout.results(entry.folder) / PACKED_KEPT_FILE
+    try:
+        file = GzipFile(fileobj=BytesIO(await asyncio.to_thread(read_verified, path, checksum)))
+    except StateDamaged:
+        _checksum(await node.entry(batch_id), PACKED_KEPT_FILE)  # it may only have been erased
+        raise
+    pieces = iter(lambda: file.read(_PIECE_BYTES), b"")
+    return StreamingResponse(pieces, headers={"Cache-Control": "no-store"}, media_type=BINARY)
 
 
 async def result_file(node: Node[Any], batch_id: str, name: str) -> Response:
@@ -45,16 +62,19 @@ def _checksum(entry: Entry, name: str) -> int:
     if entry.state == "failed" and not entry.erased:
         if not entry.upload_digest and report.error:  # its row was lost
             raise refusal(report.error.code, report.error.message)
-        raise refusal("batch_failed", f"batch {entry.id} gave no key: {report.error and report.error.message}")
+        raise refusal("batch_failed", f"{entry.title} gave no key: {report.error and report.error.message}")
     if entry.is_open:
-        raise refusal("not_done", f"batch {entry.id} is still {entry.state}")
+        raise refusal("not_done", f"{entry.title} is still {entry.state}")
+    if entry.block and name != PACKED_KEPT_FILE:
+        code = "no_secret" if name == SECRET_FILE else "erased"
+        raise refusal(code, f"{entry.title} is in a stream, and gives only the secret of block {entry.block}")
     if name == SECRET_FILE and not entry.erased:
         if report.delivery is None:
-            raise refusal("no_secret", f"batch {entry.id} had neither eve_bits_per_sample nor a calibration")
+            raise refusal("no_secret", f"{entry.title} had neither eve_bits_per_sample nor a calibration")
         if report.delivery == "etsi":
-            raise refusal("erased", f"the secret of batch {entry.id} has gone to the ETSI 014 pool")
+            raise refusal("erased", f"the secret of {entry.title} has gone to the ETSI 014 pool")
     if entry.erased or name not in entry.files:
-        raise refusal("erased", f"{name} of batch {entry.id} has been erased")
+        raise refusal("erased", f"{name} of {entry.title} has been erased")
     return entry.files[name]
 
 

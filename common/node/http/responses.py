@@ -46,9 +46,10 @@ def _explain(error: Exception) -> CvreconError:
     if isinstance(error, RequestValidationError):
         problem = error.errors()[0]
         name = str(problem["loc"][-1])[:64]
-        if problem["loc"] == ("path", "id"):
-            rule = "an id is 1 to 64 letters, digits, dots, dashes or underscores, and starts with a letter or digit"
-            return CvreconError(rule, "invalid_id")
+        if problem["loc"] in (("path", "id"), ("path", "name"), ("query", "stream")):
+            rule = "is 1 to 64 letters, digits, dots, dashes or underscores, and starts with a letter or digit"
+            code = "invalid_option" if name == "stream" else "invalid_id"
+            return CvreconError(f"an id {rule}" if name == "id" else f"a stream's name {rule}", code)
         reason = "there is no such option" if problem["type"] == "extra_forbidden" else problem["msg"]
         return CvreconError(f"{name}: {reason}", "invalid_option")
     if isinstance(error, HTTPException):

@@ -9,18 +9,16 @@ from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from pydantic import BaseModel, Field
 
+from common.model.options import NAME_PATTERN
 from common.model.report import Notice, Report, State
-from common.node.http.downloads import BINARY, result_file
+from common.node.http.downloads import BINARY_CONTENT, kept_file, result_file
 from common.node.http.uploads import UploadQuery, Uploads
-from common.node.link.messages import BATCH_ID_PATTERN
+from common.node.http.waiting import Wait, hold
 from common.node.node import Node
 from common.node.site.settings import Role
-from common.node.store.layout import KEPT_FILE, KEY_FILE, SECRET_FILE
+from common.node.store.layout import KEY_FILE, SECRET_FILE
 
-MAX_WAIT_SECONDS = 3600
-_BINARY_CONTENT = {"content": {BINARY: {"schema": {"type": "string", "format": "binary"}}}}
-
-BatchId = Annotated[str, Path(alias="id", pattern=BATCH_ID_PATTERN, description="The same at both sites")]
+BatchId = Annotated[str, Path(alias="id", pattern=NAME_PATTERN, description="The same at both sites")]
 
 
 class ListedBatch(Report):
@@ -59,15 +57,15 @@ def operator_routes(node: Node[Any]) -> APIRouter:
     @router.get("/v1/status")
     async def status() -> NodeStatus:
         """The link, the queue, and the sum of epsilon."""
-        running = sum(batch.entry.state == "running" for batch in node.open.values())
+        states = [batch.entry.state for batch in node.open.values() if not batch.entry.is_block]
         return NodeStatus(
             role=node.settings.role,
             started_at=datetime.fromtimestamp(node.started_at, UTC),
             peer_connected=node.peer_connected,
             peer_problem=node.peer_problem or node.stability.problem,
             warnings=node.all_warnings(),
-            waiting=len(node.open) - running,
-            running=running,
+            waiting=states.count("waiting"),
+            running=states.count("running"),
             disk_bytes=node.store.disk_bytes,
             epsilon_sum=node.store.epsilon_sum,
         )
@@ -103,7 +101,7 @@ def operator_routes(node: Node[Any]) -> APIRouter:
         "/v1/batches/{id}",
         status_code=201,
         responses={200: {"model": Report, "description": "The same bytes and options again"}},
-        openapi_extra={"requestBody": {"required": True, **_BINARY_CONTENT}},
+        openapi_extra={"requestBody": {"required": True, **BINARY_CONTENT}},
     )
     async def upload(
         batch_id: BatchId, query: Annotated[UploadQuery, Query()], request: Request, response: Response
@@ -117,36 +115,30 @@ def operator_routes(node: Node[Any]) -> APIRouter:
         status_code=201,
         response_class=Response,
         responses={200: {"description": "The list replaces an earlier one, or repeats that of the batch"}},
-        openapi_extra={"requestBody": {"required": True, **_BINARY_CONTENT}},
+        openapi_extra={"requestBody": {"required": True, **BINARY_CONTENT}},
     )
     async def exclude(batch_id: BatchId, request: Request) -> Response:
         """Before the samples: a file of the 0-based indices of entries that must stay out of the key."""
         return Response(status_code=201 if await uploads.receive_exclusions(batch_id, request) else 200)
 
     @router.get("/v1/batches/{id}")
-    async def report(
-        batch_id: BatchId, request: Request, wait: Annotated[float, Query(ge=0, allow_inf_nan=False)] = 0
-    ) -> Report:
+    async def report(batch_id: BatchId, request: Request, wait: Wait = 0) -> Report:
         """The report. `wait` holds the reply for up to that many seconds, until the batch has ended."""
         if wait and (batch := node.open.get(batch_id)):
-            reasons = [batch.ended.wait(), node.stopping.wait(), _hung_up(request)]
-            tasks = [asyncio.ensure_future(reason) for reason in reasons]
-            await asyncio.wait(tasks, timeout=min(wait, MAX_WAIT_SECONDS), return_when=asyncio.FIRST_COMPLETED)
-            for task in tasks:
-                task.cancel()
+            await hold(node, request, wait, batch.ended.wait())
         return await node.report(batch_id)
 
-    @router.get("/v1/batches/{id}/key", response_class=Response, responses={200: _BINARY_CONTENT})
+    @router.get("/v1/batches/{id}/key", response_class=Response, responses={200: BINARY_CONTENT})
     async def key(batch_id: BatchId) -> Response:
         """The reconciled symbols, as `.npy`."""
         return await result_file(node, batch_id, KEY_FILE)
 
-    @router.get("/v1/batches/{id}/kept", response_class=Response, responses={200: _BINARY_CONTENT})
+    @router.get("/v1/batches/{id}/kept", response_class=Response, responses={200: BINARY_CONTENT})
     async def kept(batch_id: BatchId) -> Response:
         """One bool for each sample, as `.npy`: is it in the key."""
-        return await result_file(node, batch_id, KEPT_FILE)
+        return await kept_file(node, batch_id)
 
-    @router.get("/v1/batches/{id}/secret", response_class=Response, responses={200: _BINARY_CONTENT})
+    @router.get("/v1/batches/{id}/secret", response_class=Response, responses={200: BINARY_CONTENT})
     async def secret(batch_id: BatchId) -> Response:
         """The secret, as whole bytes with the first bit highest. It is empty where `secret_bits` is 0."""
         return await result_file(node, batch_id, SECRET_FILE)
@@ -157,8 +149,3 @@ def operator_routes(node: Node[Any]) -> APIRouter:
         await node.delete(batch_id)
 
     return router
-
-
-async def _hung_up(request: Request) -> None:
-    while (await request.receive())["type"] != "http.disconnect":
-        pass

@@ -20,10 +20,11 @@ from common.model.options import BatchOptions, parse_options
 from common.model.report import Report
 from common.model.selection import Selection
 from common.node.http.bodies import Body
-from common.node.node import Node, reuse_message
+from common.node.node import Node
 from common.node.refusals import refusal
 from common.node.site.files import replacing, size_of
 from common.node.store.checksums import Checksum
+from common.node.store.history import reuse_message
 from common.node.store.layout import EXCLUDED_FILE, SAMPLES_FILE
 from common.node.store.ledger import Entry
 from common.samples import Samples, check_batch, fingerprint_chunks, open_samples
@@ -159,7 +160,7 @@ class Uploads:
             samples_digest=samples_digest,
             exclude_digest=exclude_digest,
             report_json=Report(
-                id=batch_id, profile=options.profile, samples=count, calibration=calibration
+                id=batch_id, profile=options.profile, samples=count, calibration=calibration, stream=options.stream
             ).model_dump_json(),
             disk_bytes=disk_bytes,
             files_json=json.dumps(files),
@@ -175,6 +176,7 @@ class Uploads:
         publisher = node.ledger.publisher_of(digest)
         earlier = publisher.id if publisher else node.history.source_of(values, usable, samples.samples_per_entry == 2)
         if earlier and not self._node.ledger.get(batch_id):  # else a repetition of this upload has overtaken it
+            node.note_reuse(earlier)
             raise refusal("samples_reused", reuse_message(earlier))
         return digest
 

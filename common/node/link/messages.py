@@ -12,10 +12,11 @@ from enum import IntEnum
 from pydantic import ValidationError
 
 from common.model.errors import ProtocolError
+from common.model.options import NAME_PATTERN
 from common.model.report import Notice
+from common.model.streams import BLOCK_ID_PATTERN, LONGEST_ID
 from common.protocol.version import MAX_MESSAGE_BYTES, PROTOCOL_VERSION, code_digest
 
-BATCH_ID_PATTERN = "^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
 LINK_VERSION = 2
 MAX_REQUESTS_IN_FLIGHT = 32
 MAX_RUNNING_BATCHES = 32
@@ -23,7 +24,7 @@ MAX_RUNNING_BATCHES = 32
 _HEADER = struct.Struct(">BIB")
 _HELLO = struct.Struct(">7sHH")
 _MAGIC = b"cvrecon"
-MAX_WIRE_BYTES = _HEADER.size + 64 + MAX_MESSAGE_BYTES
+MAX_WIRE_BYTES = _HEADER.size + LONGEST_ID + MAX_MESSAGE_BYTES
 
 
 class MessageKind(IntEnum):
@@ -57,9 +58,14 @@ def decode(data: bytes | str | None) -> Message:
     start = _HEADER.size + id_length
     batch_id = data[_HEADER.size : start].decode("latin-1")
     names_batch = kind in (MessageKind.PAIR, MessageKind.ASK, MessageKind.ABANDON)
-    if len(data) < start or (not re.fullmatch(BATCH_ID_PATTERN, batch_id) if names_batch else batch_id):
+    if len(data) < start or (not is_id(batch_id) if names_batch else batch_id):
         raise ProtocolError("a message has an invalid batch id")
     return Message(MessageKind(kind), number, batch_id, data[start:])
+
+
+def is_id(text: str) -> bool:
+    """Of a batch or a block."""
+    return any(re.fullmatch(pattern, text) for pattern in (NAME_PATTERN, BLOCK_ID_PATTERN))
 
 
 def hello() -> Message:

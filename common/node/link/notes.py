@@ -8,12 +8,17 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
 from common.model.errors import ProtocolError
+from common.model.options import NAME_PATTERN
+from common.model.streams import BLOCK_ID_PATTERN, BLOCK_NUMBERS, LONGEST_ID, MAX_STREAMS
 from common.node.store.standing import Position, Trouble
 
 MOST_SECRETS = 1000  # in one note
 
-_Batch = Annotated[str, Field(max_length=64)]
+_Batch = Annotated[str, Field(max_length=LONGEST_ID)]
 _Number = Annotated[int, Field(ge=0, lt=1 << 40)]
+_Stream = Annotated[str, Field(pattern=NAME_PATTERN)]
+_Block = Annotated[str, Field(pattern=BLOCK_ID_PATTERN)]
+_BlockNumber = Annotated[int, Field(ge=0, lt=BLOCK_NUMBERS)]
 Spans = Annotated[list[tuple[_Batch, _Number, _Number]], Field(max_length=MOST_SECRETS)]  # batch, start, stop
 Batches = Annotated[list[_Batch], Field(max_length=MOST_SECRETS)]
 
@@ -33,6 +38,9 @@ class Note(BaseModel):
     # By batch and tag: secrets that the sender holds for good, and does not know the receiver to hold.
     secrets: list[tuple[_Batch, _Number]] = Field(default=[], max_length=MOST_SECRETS)
     losses: Spans = []
+    # By stream: the number of the sender's open block. The receiver closes his own below it.
+    open_blocks: dict[_Stream, _BlockNumber] = Field(default={}, max_length=MAX_STREAMS)
+    waiting_blocks: list[_Block] = Field(default=[], max_length=MOST_SECRETS)  # Alice's, closed and not yet begun
 
 
 class Receipt(BaseModel):

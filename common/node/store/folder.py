@@ -12,6 +12,7 @@ import threading
 import time
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +32,11 @@ from common.node.store.ledger import Entry, Ledger
 from common.node.store.opening import open_ledger, open_pool, prepare
 from common.node.store.pool.keys import KeyPool
 from common.node.store.standing import Lineage, Position
+from common.node.store.streams import Streams
 from common.node.store.sweep import folders_on_disk, sweep_batch, sweep_strays
+
+_ERASED_AT_ONCE = 200  # in one commit, during which no other batch can end
+_MAKE_ROOM = "delete batches that have been fetched, or close a stream's open block"
 
 
 class Store:
@@ -47,6 +52,8 @@ class Store:
         self.ledger = Ledger(open_ledger(layout), settings.role)
         self.lineage = Lineage(self.ledger.database)
         self.pool = KeyPool(open_pool(layout, self.lineage.standing.pool), settings.role)
+        self.streams = Streams(self.ledger)
+        self.streams.all()  # a damaged row stops the start, as the standing's does
         if problem := absence(layout.pool):
             raise self.pool.database.condemn(problem)
         self.exclusions = WaitingLists(layout.exclusions, self.ledger.database)
@@ -123,6 +130,9 @@ class Store:
             path = self.layout.journal(entry.folder)
             if entry.state == "waiting":
                 self.make_results(entry.folder)
+                if not path.parent.exists():  # a block had no upload to make it
+                    path.parent.mkdir(mode=0o700)
+                    sync(path.parent.parent)
                 create(path, journal.SCHEMA)
             self._journals[entry.folder] = SqliteJournal(path, self.layout.mark(entry.folder))
         return self._journals[entry.folder]
@@ -152,7 +162,7 @@ class Store:
             else:
                 return
             self._uploading[folder] = self._promised[folder] = 0
-        raise refusal("storage_full", f"no room for this batch: {reason}; delete batches that have been fetched")
+        raise refusal("storage_full", f"no room for this batch: {reason}; {_MAKE_ROOM}")
 
     def discard(self, folder: str) -> None:
         """Remove a work folder, and give back what was set aside for it."""
@@ -177,15 +187,16 @@ class Store:
 
     def close_entry(self, entry: Entry, report: Report, **changes: Any) -> Entry:
         """Record the end of a batch whose results are on disk."""
-        keeps_files = report.state == "done" or changes.get("journal_step")
+        kept = {*json.loads(changes.get("files_json", "{}")), *([JOURNAL_FILE] if changes.get("journal_step") else [])}
+        files = [path for path in self.layout.results(entry.folder).glob("*") if path.name in kept]
         closed = self._update(
             entry,
             state=report.state,
             report_json=report.model_dump_json(),
             ended_at=time.time(),
-            disk_bytes=size_of(self.layout.results(entry.folder)) if keeps_files else 0,
+            disk_bytes=sum(path.stat().st_size for path in files),
             epsilon=(report.epsilon or 0) if report.secret_bits else 0,
-            **{"files_json": "{}"} | changes,
+            **{"files_json": "{}", "unsettled": entry.is_block} | changes,
         )
         with self._accounts:
             self.epsilon_sum += closed.epsilon
@@ -224,10 +235,11 @@ class Store:
         self.exclusions.remove(batch_id)
 
     def erase(self, batch_id: str) -> bool:
-        """Remove all of an ended batch but its row. False if that had been done."""
+        """Remove all of an ended batch but its row. False if that had been done, or is left to its running block."""
         with self._erasing:
             entry = self.ledger.get(batch_id)
-            if entry is None or entry.erased:
+            block = self.ledger.get(entry.block) if entry and entry.block else None
+            if entry is None or entry.erased or (block and block.state == "running"):
                 return False
             try:
                 self._update(entry, erased=True, disk_bytes=0)
@@ -239,12 +251,40 @@ class Store:
             sweep_batch(self.layout, replace(entry, erased=True))
         return True
 
+    def start(self, entry: Entry, protocol: str) -> Entry:
+        """Record that a batch or a block runs, which keeps the block's batches from being erased."""
+        with self._erasing:
+            return self.ledger.update(entry, state="running", protocol=protocol, published=not entry.is_block)
+
+    def erase_members(self, block: str) -> None:
+        """Of a block that has ended."""
+        stored = (entry for entry in self.ledger.members(block) if not (entry.erased or entry.is_open))
+        while ids := [entry.id for entry in islice(stored, _ERASED_AT_ONCE)]:
+            with self._erasing:
+                with self.ledger.database.transaction():
+                    entries = [entry for entry in map(self.ledger.get, ids) if entry and not entry.erased]
+                    erased = [self.ledger.update(entry, erased=True, disk_bytes=0) for entry in entries]
+                with self._accounts:
+                    self._batch_bytes -= sum(entry.disk_bytes for entry in entries)
+                for entry in erased:
+                    sweep_batch(self.layout, entry)
+
+    def note_replay(self, *batch_ids: str) -> None:
+        """The eavesdropper may have learnt either's modulation from the other, so neither's block gives a secret."""
+        with self.ledger.database.transaction():
+            for entry in map(self.ledger.get, batch_ids):
+                if entry and entry.block and not entry.is_replayed:
+                    self.ledger.update(entry, is_replayed=True)
+
     def close(self) -> None:
         for each in self._databases():
             each.close()
 
     def _update(self, entry: Entry, **changes: Any) -> Entry:
-        changed = self.ledger.update(entry, **changes)
+        with self.ledger.database.transaction():
+            changed = self.ledger.update(entry, **changes)
+            if "ended_at" in changes:
+                self.streams.count(changed)
         with self._accounts:
             self._batch_bytes += changes.get("disk_bytes", entry.disk_bytes) - entry.disk_bytes
         return changed

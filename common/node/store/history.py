@@ -69,3 +69,10 @@ def pairs_to_keep(pairs: Pairs) -> bytes | None:
     """A few of one quadrature, from the start of the batch, so that a shorter copy has them too."""
     own = np.flatnonzero(pairs.positions % 2 == pairs.positions[0] % 2)[:_KEPT_PAIRS]
     return Pairs(pairs.positions[own], pairs.values[own]).encode() if len(own) == _KEPT_PAIRS else None
+
+
+def reuse_message(publisher: str) -> str:
+    return (
+        f"Alice has published on some or all of these samples as batch {publisher}, and a second time would leak "
+        "more of them; hand in only fresh samples, or exclude the others"
+    )

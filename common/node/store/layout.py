@@ -5,7 +5,10 @@ etsi.sqlite       the pool
 marks/            how far the ledger, the pool and each open journal have come
 exclusions/       lists that wait for their samples
 work/FOLDER/      what a batch needs while it is open: samples, and at Bob the journal
-results/FOLDER/   what stays until it is deleted: the key or the secret, and at Alice the journal
+results/FOLDER/   what stays until it is deleted: the key or the secret, and at Alice the journal;
+                  of a stream's batch, what its block will need
+
+A block that is closed has such folders too.
 """
 
 import fcntl
@@ -23,6 +26,9 @@ JOURNAL_FILE = "journal.sqlite"
 KEY_FILE = "key.npy"
 KEPT_FILE = "kept.npy"
 SECRET_FILE = "secret.bin"
+PART_FILE = "part.json"
+LEVELS_FILE = "levels.bin"
+PACKED_KEPT_FILE = "kept.npy.gz"
 _FOLDERS = ("marks", "exclusions", "work", "results")
 
 

@@ -1,4 +1,4 @@
-"""The ledger: one row for every batch that a node has accepted, kept for good."""
+"""The ledger: one row for every batch that a node has accepted and every block that it has closed, kept for good."""
 
 import json
 import re
@@ -12,6 +12,7 @@ from typing import Any
 from common.model.batch import MAX_SAMPLES
 from common.model.errors import InputError
 from common.model.report import Notice, Report, State
+from common.model.streams import BLOCK_ID_PATTERN, BlockRecord, place_of
 from common.node.store import exclusions, standing
 from common.node.store.checksums import StateDamaged
 from common.node.store.database import Database, Row, Schema, Table
@@ -24,7 +25,7 @@ BITS_OF_A_SAMPLE = 64  # what counts as leaked where the true count is lost
 class Entry:
     id: str
     folder: str  # random, so that an id never reaches a path
-    options: str  # BatchOptions as JSON
+    options: str  # BatchOptions as JSON, or a block's Closing
     upload_digest: bytes  # tells a repeated upload from a different one
     samples_digest: bytes | None  # at Alice: the same for the same samples, whatever their format
     report_json: str
@@ -44,9 +45,20 @@ class Entry:
     pairs: bytes | None = None  # at Bob: a few of the samples that Alice disclosed
     files_json: str = "{}"  # the checksums of its samples and exclusions while it is open, and then of its results
     journal_step: int = 0  # at Alice: how far the journal had come when the batch ended
-    unsettled: bool = False  # its secret has yet to reach the pool, or its key to leave the journal
+    unsettled: bool = False  # its secret has yet to reach the pool, its key to leave the journal, or its batches to go
     epsilon: float = 0.0  # of its secret, if it gave one
+    block: str | None = None  # the id of the one that it has joined
+    membership: str | None = None  # as JSON
+    is_replayed: bool = False  # its modulation is in another batch too
     number: int | None = None  # the order of arrival
+
+    @property
+    def is_block(self) -> bool:
+        return re.fullmatch(BLOCK_ID_PATTERN, self.id) is not None
+
+    @property
+    def title(self) -> str:
+        return f"{'block' if self.is_block else 'batch'} {self.id}"
 
     @property
     def files(self) -> dict[str, int]:
@@ -58,21 +70,23 @@ class Entry:
 
     @property
     def report(self) -> Report:
-        return Report.model_validate_json(self.report_json)
+        return (BlockRecord if self.is_block else Report).model_validate_json(self.report_json)
 
 
 _KEYS = {"id": "id UNIQUE", "number": "number INTEGER PRIMARY KEY"}
 NODE = Table("node", ("role TEXT", "digest_key BLOB"))
 BATCHES = Table("batches", tuple(_KEYS.get(field.name, field.name) for field in fields(Entry)))
 FINGERPRINTS = Table("fingerprints", ("mark INTEGER", "batch INTEGER", "length", "digest"), key="mark, batch")
+STREAMS = Table("streams", ("name TEXT PRIMARY KEY", "json TEXT"))
 SCHEMA = Schema(
-    (NODE, BATCHES, FINGERPRINTS, exclusions.LISTS, standing.STANDING, standing.RUNS),
+    (NODE, BATCHES, FINGERPRINTS, STREAMS, exclusions.LISTS, standing.STANDING, standing.RUNS),
     (
         "CREATE INDEX published ON batches (samples_digest) WHERE published",
         "CREATE INDEX by_state ON batches (state)",
         "CREATE INDEX stored ON batches (ended_at) WHERE NOT erased",
         "CREATE INDEX owing ON batches (number) WHERE owes_notice",
         "CREATE INDEX with_pairs ON batches (number) WHERE pairs IS NOT NULL",
+        "CREATE INDEX members ON batches (block) WHERE block IS NOT NULL",
     ),
     journal_mode="WAL",
 )
@@ -164,13 +178,32 @@ class Ledger:
         return self._select("owes_notice ORDER BY number")
 
     def stored_since_before(self, moment: float, limit: int) -> list[Entry]:
-        return self._select("NOT erased AND ended_at < ? LIMIT ?", moment, limit)
+        """But for the batches whose block has yet to end."""
+        is_free = "block IS NULL OR EXISTS (SELECT 1 FROM batches its WHERE its.id = batches.block AND its.ended_at)"
+        return self._select(f"NOT erased AND ended_at < ? AND ({is_free}) LIMIT ?", moment, limit)
+
+    def members(self, block: str) -> Iterator[Entry]:
+        """In the order of their arrival, a page at a time."""
+        last: int | None = 0
+        while page := self._select("block = ? AND number > ? ORDER BY number LIMIT 500", block, last):
+            yield from page
+            last = page[-1].number
+
+    def open_members(self, block: str) -> list[Entry]:
+        return self._select("state = 'running' AND +block = ?", block)
+
+    def latest_blocks(self, stream: str, limit: int) -> list[int]:
+        statement = "SELECT id FROM batches WHERE id > ? AND id < ? ORDER BY length(id) DESC, id DESC LIMIT ?"
+        found = self.database.query(statement, f"{stream}/", f"{stream}0", limit)  # "0" follows "/"
+        return [place_of(its_id)[1] for (its_id,) in found if re.fullmatch(BLOCK_ID_PATTERN, its_id)]
 
     def page(self, limit: int, cursor: int | None, state: State | None, newest_first: bool) -> list[Entry]:
+        """Of batches alone."""
         conditions: dict[str, Any] = {"number < ?" if newest_first else "number > ?": cursor, "state = ?": state}
         given = {condition: value for condition, value in conditions.items() if value is not None}
+        given["id NOT LIKE ?"] = "%/%"
         order = "DESC" if newest_first else "ASC"
-        return self._select(f"{' AND '.join(given) or 'TRUE'} ORDER BY number {order} LIMIT ?", *given.values(), limit)
+        return self._select(f"{' AND '.join(given)} ORDER BY number {order} LIMIT ?", *given.values(), limit)
 
     def _select(self, condition: str, *values: Any) -> list[Entry]:
         return [self._entry(row) for row in self.database.select(BATCHES, condition, *values)]

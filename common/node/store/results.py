@@ -1,26 +1,23 @@
-"""The files that a batch leaves when it is done."""
+"""The files that a batch or a block leaves when it is done."""
 
 from collections.abc import Iterator
+from gzip import GzipFile
 from io import FileIO
 from pathlib import Path
+from typing import BinaryIO, cast
 
 from common.node.site.files import create_private, remove, sync
 from common.node.store.checksums import Checksum, compare
-from common.node.store.layout import KEPT_FILE, KEY_FILE, SECRET_FILE
+from common.node.store.layout import KEPT_FILE, KEY_FILE, LEVELS_FILE, PACKED_KEPT_FILE, PART_FILE, SECRET_FILE
 from common.node.store.uncached import Writer, read_blocks, uncached
-from common.protocol.results import Results
+from common.protocol.block import BlockEnd
+from common.protocol.end import End
 
 
-def write_results(folder: Path, results: Results) -> dict[str, int]:
-    """Returns their checksums. They count once the ledger has those, so they need no drafts.
-
-    A key that gave a secret is never written.
-    """
-    secret, checksums = results.secret(), {}
-    writers: dict[str, Writer] = {KEY_FILE: results.write_key} if secret is None else {}
-    if secret is not None:
-        writers[SECRET_FILE] = lambda file: file.write(secret)
-    for name, write in (writers | {KEPT_FILE: results.write_kept}).items():
+def write_results(folder: Path, end: End | BlockEnd) -> dict[str, int]:
+    """Returns their checksums. They count once the ledger has those, so they need no drafts."""
+    checksums = {}
+    for name, write in _writers(end).items():
         remove(folder / name)
         with create_private(folder / name) as file:
             uncached(write, (checksum := Checksum()).update)(file)
@@ -28,6 +25,27 @@ def write_results(folder: Path, results: Results) -> dict[str, int]:
         checksums[name] = checksum.value
     sync(folder)
     return checksums
+
+
+def _writers(end: End | BlockEnd) -> dict[str, Writer]:
+    """A key that gives a secret is never written."""
+    if isinstance(end, BlockEnd):
+        return {SECRET_FILE: lambda file: file.write(end.secret())}
+    results = end.results
+
+    def write_packed_kept(file: BinaryIO) -> None:
+        with GzipFile("", "wb", 1, file, mtime=0) as packed:
+            results.write_kept(cast(BinaryIO, packed))
+
+    if end.membership:
+        return {
+            PART_FILE: lambda file: file.write(end.part().model_dump_json().encode()),
+            LEVELS_FILE: results.write_hidden_levels,
+            PACKED_KEPT_FILE: write_packed_kept,
+        }
+    if (secret := results.secret()) is not None:
+        return {SECRET_FILE: lambda file: file.write(secret), KEPT_FILE: results.write_kept}
+    return {KEY_FILE: results.write_key, KEPT_FILE: results.write_kept}
 
 
 def verified_size(file: FileIO, expected: int) -> int:

@@ -1,4 +1,4 @@
-"""What follows a batch's end: a secret joins the pool, and the key that it came from leaves Alice's journal.
+"""What follows the end of a batch or a block: a secret joins the pool, and the key that it came from is erased.
 
 Both happen only once the ledger has closed the batch. Its flag `unsettled` carries them over a crash.
 """
@@ -37,6 +37,8 @@ class Secrets:
             if entry.journal_step and not entry.erased and batch_id not in self._stripped:
                 self._strip_journal(entry)
                 self._stripped.add(batch_id)
+            if entry.is_block:
+                store.erase_members(entry.id)
             files = entry.files
             if entry.report.delivery == "etsi" and SECRET_FILE in files:
                 self._pool(entry, files.pop(SECRET_FILE))
