@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -27,6 +27,8 @@ from common.samples.exclusions import IndexSource, exclusion_mask
 BATCH_ID = "local"
 MAX_WORKERS = 1024
 PROGRESS_SECONDS = 0.1
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,17 +147,17 @@ def run_ends(alice: AliceEnd, bob: BobEnd, workers: int, watch: Callable[[Report
         async def ask(request: bytes) -> bytes:
             return await asyncio.get_running_loop().run_in_executor(pool, alice.handle, request)
 
-        report = _run_on_own_loop(bob.run(ask, pool, workers), lambda: watch(bob.report()) if watch else None)
+        report = run_on_own_loop(bob.run(ask, pool, workers), lambda: watch(bob.report()) if watch else None)
     if watch:
         watch(report)
     return report
 
 
-def _run_on_own_loop(work: Coroutine[Any, Any, Report], tick: Callable[[], None]) -> Report:
+def run_on_own_loop(work: Coroutine[Any, Any, T], tick: Callable[[], None] = lambda: None) -> T:
     """Run on another thread, because the caller's may have a loop already, as in Jupyter. Ctrl-C cancels the work."""
     stop = threading.Event()
 
-    async def until_stopped() -> Report:
+    async def until_stopped() -> T:
         task = asyncio.create_task(work)
         while not (task.done() or stop.is_set()):
             await asyncio.wait([task], timeout=PROGRESS_SECONDS)

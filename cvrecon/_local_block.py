@@ -1,0 +1,144 @@
+"""Many batches as one block, with both ends in this process."""
+
+import asyncio
+import secrets
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+from alice_service.protocol.block import AliceBlockEnd
+from alice_service.protocol.end import AliceEnd
+from bob_service.protocol.block import BobBlockEnd
+from bob_service.protocol.end import BobEnd
+from common.model.batch import Batch
+from common.model.errors import CvreconError, InputError
+from common.model.options import MAX_BLOCK_SAMPLES
+from common.model.report import Notice, Report
+from common.model.selection import Selection
+from common.model.streams import MAX_BLOCK_BATCHES, BlockRecord, BlockReport, Closing, Membership
+from common.node.site.files import remove
+from common.node.site.settings import Role
+from common.node.store import ledger
+from common.node.store.database import Database, create
+from common.node.store.history import History, reuse_message
+from common.node.store.ledger import Entry, Ledger
+from common.node.store.members import read_levels
+from common.node.store.standing import Standing
+from common.protocol.block import Block, Member
+from common.protocol.end import End
+from common.secret.recent import RecentChannel
+from cvrecon._local import run_ends, run_on_own_loop
+from cvrecon._spool import SpoolJournal
+
+
+@dataclass(frozen=True)
+class BlockResult:
+    """The secrets are None if the block has failed, and empty where it left no room."""
+
+    report: BlockReport
+    alice_secret: bytes | None
+    bob_secret: bytes | None
+
+
+class LocalBlock:
+    """The caller fixes its batches in advance, so its close is the planned one. `expected_samples` only guides the
+    choice of a scheme. `scratch` is a private folder, which the caller removes: it gets key material.
+    """
+
+    def __init__(self, scratch: Path, stream: str, expected_samples: int, workers: int) -> None:
+        self._scratch, self._stream, self._workers = scratch, stream, workers
+        self._expected = min(expected_samples, MAX_BLOCK_SAMPLES)
+        self._alice, self._bob = _Site(scratch, "alice"), _Site(scratch, "bob")
+        self._so_far: Closing | None = None
+        self._recent, self._has_replay = RecentChannel(), False
+
+    def add(self, alice: Batch, bob: Batch, watch: Callable[[Report], None] | None = None) -> Report:
+        """Reconcile one batch, whose id is new. If it fails, the block goes on without it."""
+        options = alice.options.model_copy(update={"stream": self._stream, "block_samples": self._expected})
+        hers = replace(alice, options=options, join=self._join, recall=partial(self._refuse_reuse, alice))
+        his = replace(bob, recall=partial(self._note_replay, bob))
+        folder = self._scratch / "batch"
+        folder.mkdir(mode=0o700)
+        try:
+            self._refuse_reuse(alice, Selection.all_but(len(alice.samples), alice.excluded), None)
+            ends = AliceEnd(hers, SpoolJournal(folder / "alice")), BobEnd(his, SpoolJournal(folder / "bob"))
+            report = run_ends(*ends, self._workers, watch)
+            if report.state == "done":
+                self._alice.keep(ends[0])
+                self._bob.keep(ends[1])
+        except _Reused as reuse:
+            error = Notice(code=reuse.code, message=reuse.message)
+            report = Report(id=alice.id, state="failed", error=error, samples=len(alice.samples), stream=self._stream)
+        finally:
+            remove(folder)
+        self._recent = self._recent.after(report)
+        return report
+
+    def close(self) -> BlockResult:
+        closing = self._so_far or Closing(batches=0, samples=0, block_samples=1, delivery="secret")
+        closing = closing.model_copy(update={"block_samples": max(closing.samples, 1)})
+        hers, his = (Block(self._stream, 0, closing, site.members, self._has_replay) for site in self._sites)
+        alice = AliceBlockEnd(hers, SpoolJournal(self._scratch / "alice-block"))
+        bob = BobBlockEnd(his, SpoolJournal(self._scratch / "bob-block"))
+        try:
+            record: BlockRecord = run_on_own_loop(bob.run(lambda request: asyncio.to_thread(alice.handle, request)))
+        finally:
+            for site in self._sites:
+                site.ledger.database.close()
+        report = BlockReport.of(record, closing.block_samples)
+        return BlockResult(report, *((end.secret() if report.state == "done" else None) for end in (alice, bob)))
+
+    @property
+    def _sites(self) -> tuple["_Site", "_Site"]:
+        return self._alice, self._bob
+
+    def _join(self, first: Membership) -> Membership:
+        membership = first.following(self._so_far, 0, self._recent.snr)
+        if membership.samples > MAX_BLOCK_SAMPLES or membership.batches > MAX_BLOCK_BATCHES:
+            raise InputError(f"a block has at most 2^36 samples, in {MAX_BLOCK_BATCHES:,} batches", "too_large")
+        self._so_far = membership.so_far
+        return membership
+
+    def _refuse_reuse(self, batch: Batch, usable: Selection, is_complex: bool | None) -> bool:
+        """`is_complex` is None for the look that a node takes at an upload, which remembers nothing."""
+        if is_complex is None:
+            earlier = self._alice.history.source_of(batch.samples, usable, batch.samples_per_entry == 2)
+        else:
+            earlier = self._alice.enter(batch, usable, is_complex)
+        if earlier is None:
+            return False
+        self._has_replay |= batch.calibration is not None and batch.calibration.direction == "direct"
+        raise _Reused(reuse_message(earlier))
+
+    def _note_replay(self, batch: Batch, usable: Selection, is_complex: bool) -> bool:
+        is_replay = self._bob.enter(batch, usable, is_complex) is not None
+        self._has_replay |= is_replay
+        return is_replay
+
+
+class _Reused(CvreconError):
+    code = "samples_reused"
+
+
+class _Site:
+    """What one site keeps from batch to batch."""
+
+    def __init__(self, scratch: Path, role: Role) -> None:
+        self._folder = scratch / f"{role}-kept"
+        self._folder.mkdir(mode=0o700)
+        path = self._folder / "ledger.sqlite"
+        create(path, ledger.SCHEMA, ledger.first_rows(role, secrets.token_bytes(32), Standing()))
+        self.ledger = Ledger(Database(path, ledger.SCHEMA), role)
+        self.history = History(self.ledger)
+        self.members: dict[str, Member] = {}
+
+    def enter(self, batch: Batch, usable: Selection, is_complex: bool) -> str | None:
+        entry = Entry(batch.id, "", "{}", b"", None, "{}", disk_bytes=0, created_at=0, published=True)
+        return self.history.enter(self.ledger.add(entry), batch.samples, usable, is_complex)
+
+    def keep(self, end: End) -> None:
+        path = self._folder / f"{len(self.members)}.levels"
+        with path.open("wb") as file:
+            end.results.write_hidden_levels(file)
+        self.members[end.batch.id] = Member(end.part(), partial(read_levels, path))
