@@ -142,6 +142,8 @@ class Node(ABC, Generic[EndT]):
         """Or a restored state would show, or record for good, a leak that is too low."""
         if batch_id in self._inherited and batch_id in self.open:
             await self.trust.settled()
+            if damage := self.ledger.database.damage:  # so that it may never have compared
+                raise damage.with_traceback(None)
             await self.forfeit_if_restored()
 
     async def report(self, batch_id: str) -> Report:

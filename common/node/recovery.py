@@ -132,8 +132,7 @@ def _forsake_the_past(store: Store) -> Iterator[str]:
     store.pool.database = open_pool(store.layout, store.lineage.standing.pool)
     # An older ledger does not know whether the peer has lost its memory since.
     store.lineage.change(forgotten_up_to=store.ledger.last_number())
-    former = (*store.lineage.standing.former_identities, store.lineage.standing.identity)
-    store.lineage.change(identity=new_name(), former_identities=former, is_blank=True, alarm=None)
+    store.lineage.take_new_identity(is_blank=True, alarm=None)
     yield f"Erased the results of {len(entries)} batches and emptied the pool: any of it may have been handed out."
     yield "The node has a new identity. Its peer will purge the old keys, and fail the batches that were running."
 

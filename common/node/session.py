@@ -66,13 +66,14 @@ class Session:
 
     async def _check_self(self, recollection: Recollection) -> None:
         before = self._store.lineage.standing.alarm
-        await asyncio.to_thread(self._judge, recollection)
-        if self._store.lineage.standing.alarm != before:
-            await self._node.heed_alarm()
+        try:
+            await asyncio.to_thread(self._judge, recollection)
+        finally:
+            if self._store.lineage.standing.alarm != before:
+                await self._node.heed_alarm()
 
     def _judge(self, recollection: Recollection) -> None:
         store, seen = self._store, recollection.seen
-        store.record_run()
         lineage, standing = store.lineage, store.lineage.standing
         is_behind = not self._trust.trouble and any(
             self._twins.could_issue(Span(*each)) for each in recollection.redeemed
@@ -80,11 +81,14 @@ class Session:
         if seen and seen.identity == standing.identity:
             is_behind = is_behind or not lineage.has_passed(seen, store.steps())
         elif seen and seen.identity not in standing.former_identities:
+            # It takes over the whole line, or a peer restored from further back would make it think itself restored.
+            # And it takes a new name, since a blank copy that has come back may bear one of that line.
             if standing.is_blank:
                 alarm = standing.alarm if standing.former_identities else "wiped"
-                lineage.change(alarm=alarm, former_identities=(*standing.former_identities, seen.identity))
+                lineage.take_new_identity(*seen.former, seen.identity, alarm=alarm)
             is_behind = is_behind or not standing.is_blank
         lineage.change(is_blank=False, alarm="restored" if is_behind else lineage.standing.alarm)
+        store.record_run()
 
     async def _talk(self) -> None:
         trust, told, ask_again_at = self._trust, None, None

@@ -20,6 +20,7 @@ class Faults:
         self._operator, self._relay, self._judge, self._random, self._diary = operator, relay, judge, random, diary
         self._backups = {role: [] for role in ROLES}  # those that the peer knows to be old
         self._unwitnessed = {role: [] for role in ROLES}
+        self._unplaceable = set()  # backups from before a round that may have taken both ledgers
         self._numbers = itertools.count()
         self.total = 0
 
@@ -36,6 +37,8 @@ class Faults:
         backups = self._backups[role]
         backups += self._unwitnessed[role]
         self._unwitnessed[role].clear()
+        if set(self._judge.forgot_in.values()) == {self._judge.round}:
+            self._unplaceable.update(backups)
         while len(backups) > _KEPT_BACKUPS:
             disk.wipe(backups.pop(self._random.randrange(len(backups) - 1)))
 
@@ -142,4 +145,7 @@ class Faults:
     def _backup(self, role):
         self._judge.forgot_in[role] = self._judge.round
         backups = self._backups[role]
-        return backups and self._random.choice([*backups, backups[-1], backups[-1]])
+        backup = backups and self._random.choice([*backups, backups[-1], backups[-1]])
+        if backup and backup in self._unplaceable:
+            self._operator.damaged.add(other(role))
+        return backup

@@ -20,6 +20,9 @@ undone with it, the peer knows the backup to be old. From the first rollback unt
 node runs only while its peer serves and the link is open: it is killed before any fault at the peer, and a cut only
 drops the connection, which Bob dials again at once.
 
+Once both sites have lost their ledgers in one round, nobody can tell whether a backup from before it is older or newer
+than the peer's state. If one is put back, the peer too may take itself for restored, which counts as no false alarm.
+
 A count of leaked bits may fall in two ways, both only at a site whose ledger was hit. A batch that the site has lost
 (404) counts from 0 if it is handed in again. And the 64 bits a sample that stand for a lost count may give way to the
 true count, which a backup brings back.

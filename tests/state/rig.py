@@ -127,8 +127,8 @@ def first_value(database, query):
         return connection.execute(query).fetchone()[0]
 
 
-def back_up(site):
-    return shutil.copytree(site.state, site.folder / "backup")
+def back_up(site, name="backup"):
+    return shutil.copytree(site.state, site.folder / name)
 
 
 def restore(site, backup):

@@ -1,5 +1,6 @@
 """A node that was restored or wiped gives out nothing that it may have given out before."""
 
+import resource
 import shutil
 
 import pytest
@@ -126,6 +127,71 @@ def test_a_start_that_the_peer_never_saw_does_not_hide_an_older_pool(rig):
     rig.start(rig.bob).stop()
     put_the_pool_back(rig.bob, backup)
     assert is_put_off(ask(rig.start().bob, "enc_keys"), "state_restored")
+
+
+def wipe_and_meet(rig, site):
+    site.stop()
+    shutil.rmtree(site.state)
+    rig.start(site)
+    until(lambda: warnings_of(site) == {"state_wiped"})
+    stock(site)  # is held until the two have compared
+    rig.recover(site)
+    rig.start(site)
+
+
+def test_a_restored_node_does_not_make_its_peer_think_the_same_of_itself(rig):
+    """The backup recalls a Bob of whom he himself has no record."""
+    rig.finish("plain", 1)
+    rig.alice.stop()
+    backup = back_up(rig.alice)
+    rig.start(rig.alice)
+    for _ in range(2):
+        wipe_and_meet(rig, rig.bob)
+    rig.finish("pooled", 2, **ETSI)
+    rig.alice.stop()
+    restore(rig.alice, backup)
+    rig.start(rig.alice)
+    assert until(lambda: warnings_of(rig.bob)) == {"peer_state_restored"}
+
+
+def test_a_blank_copy_that_came_back_does_not_hide_a_later_restore(rig):
+    def put_back(backup):
+        rig.bob.stop()
+        restore(rig.bob, backup)
+        rig.start(rig.bob)
+
+    rig.finish("plain", 1)
+    rig.recover(rig.bob, "--restored")
+    blank = back_up(rig.bob, "blank")
+    rig.recover(rig.bob, "--restored")
+    rig.start(rig.bob).finish("pooled", 2, **ETSI)
+    rig.bob.stop()
+    backup = back_up(rig.bob)
+    issue(rig.start(rig.bob).bob)
+    put_back(blank)
+    until(lambda: "keys_purged" in logged(rig.alice))
+    put_back(backup)
+    assert is_put_off(ask(rig.bob, "enc_keys"), "state_restored")
+
+
+def test_a_restored_node_that_cannot_write_knows_it_and_shows_no_lower_leak(rig):
+    hers, his = gaussian_pair(1)
+    rig.finish("plain", 2)
+    rig.alice.put("queued", hers)
+    rig.alice.stop()
+    backup = back_up(rig.alice)
+    rig.start(rig.alice).bob.put("queued", his)
+    report = rig.ended("queued")
+    rig.stop()
+    restore(rig.alice, backup)
+    rig.start(rig.alice)
+    resource.prlimit(rig.alice.process.pid, resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
+    rig.start(rig.bob)
+    until(lambda: "state_restored" in warnings_of(rig.alice))
+    assert rig.alice.get("queued").json()["code"] == "storage_full"
+    assert rig.alice.get("plain", "/key").json()["code"] == "state_restored"
+    resource.prlimit(rig.alice.process.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
+    assert leaked(rig.alice.report("queued")) >= leaked(report)
 
 
 def test_the_operators_word_makes_a_restore_of_both_nodes_safe(rig):

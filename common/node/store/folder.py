@@ -117,8 +117,9 @@ class Store:
         """Damage takes no step back: the peer's record is what shows an older copy at the next start."""
         pool = self.pool.database.progress
         steps = dict(reached for database in self._databases() if (reached := database.reached))
-        identity, run = self.lineage.standing.identity, self.lineage.run
-        return Position(identity=identity, run=run, pool=pool.id if pool else None, steps=steps)
+        standing, run = self.lineage.standing, self.lineage.run
+        identity, former = standing.identity, standing.former_identities
+        return Position(identity=identity, former=former, run=run, pool=pool.id if pool else None, steps=steps)
 
     def record_run(self) -> None:
         """Before the peer hears of this run."""

@@ -14,6 +14,7 @@ RUNS = Table("runs", ("number INTEGER PRIMARY KEY", "id TEXT UNIQUE", "steps TEX
 
 Name = Annotated[str, Field(pattern="^[0-9a-f]{16}$")]
 Trouble = Literal["restored", "damaged"]
+_MOST_FORMER = 64  # a peer that recalls a still older identity raises a needless alarm, which is the safe side
 
 
 def new_name() -> str:
@@ -26,6 +27,7 @@ class Position(BaseModel):
     model_config = ConfigDict(frozen=True)
 
     identity: Name
+    former: tuple[Name, ...] = Field(default=(), max_length=_MOST_FORMER)  # for the peer to hand back after a wipe
     run: Name
     pool: Name | None
     steps: dict[Name, int] = Field(max_length=1000)  # of the ledger, the pool and the open journals, by their ids
@@ -61,7 +63,7 @@ class Lineage:
         self._database = database
         if not (rows := self._intact(STANDING, "TRUE")):
             raise database.condemn("is damaged: the node's standing is missing")
-        self.standing = Standing.model_validate_json(rows[0][1])
+        self.standing = self._stored = Standing.model_validate_json(rows[0][1])
         self.run = new_name()
 
     def verify(self) -> None:
@@ -70,10 +72,16 @@ class Lineage:
     def change(self, is_progress: bool = True, **changes: Any) -> None:
         with self._database.lock:
             changed = self.standing.model_copy(update=changes)
-            if changed != self.standing:
+            if changed.alarm == "restored":  # it holds even while the disk refuses it
+                self.standing = self.standing.model_copy(update={"alarm": changed.alarm})
+            if changed != self._stored:
                 with self._database.transaction(is_progress):
                     self._database.replace(STANDING, changed.row())
-                self.standing = changed
+                self.standing = self._stored = changed
+
+    def take_new_identity(self, *also_former: str, **changes: Any) -> None:
+        former = dict.fromkeys((*self.standing.former_identities, *also_former, self.standing.identity))
+        self.change(identity=new_name(), former_identities=(*former,)[-_MOST_FORMER:], **changes)
 
     def begin_run(self, steps: Mapping[str, int]) -> None:
         """Safe to repeat."""
