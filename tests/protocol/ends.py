@@ -2,15 +2,20 @@
 
 import asyncio
 import hashlib
+import io
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from alice_service.protocol.block import AliceBlockEnd
 from alice_service.protocol.end import AliceEnd
+from bob_service.protocol.block import BobBlockEnd
 from bob_service.protocol.end import BobEnd
 from common.model.batch import Batch
 from common.model.options import BatchOptions
+from common.model.streams import Closing
+from common.protocol.block import Block, Member
 from common.protocol.journal import MemoryJournal
 
 
@@ -43,7 +48,8 @@ class Link:
 
     def __init__(self, alice, bob, excluded=(None, None), seed=0, **options):
         options = BatchOptions(**options)
-        self.batches = [Batch("test", side, options, mask) for side, mask in zip((alice, bob), excluded, strict=True)]
+        sides = zip((alice, bob), excluded, strict=True)
+        self.batches = [Batch("test", side, options, mask, join=lambda first: first) for side, mask in sides]
         self.journals = KeepingJournal(), KeepingJournal()
         self.exchanges, self.tamper, self.seed = [], lambda request, reply: reply, seed
         self.restart()
@@ -86,3 +92,29 @@ class Link:
         self.key()
         report = self.bob.report()
         return (report.entropy_bits - report.leaked_bits) / report.samples
+
+
+def member_of(end):
+    levels = io.BytesIO()
+    end.results.write_hidden_levels(levels)
+    return Member(end.part(), lambda start, stop: levels.getvalue()[start:stop])
+
+
+class BlockLink:
+    """The block of these links, which have run. Bob no longer holds those at the places `lost_at_bob`."""
+
+    def __init__(self, links, lost_at_bob=()):
+        samples = sum(len(link.batches[0].samples) for link in links)
+        closing = Closing(batches=len(links), samples=samples, block_samples=samples, delivery="secret")
+        done = {place: link for place, link in enumerate(links) if link.bob.report().state == "done"}
+        hers = {str(place): member_of(link.alice) for place, link in done.items()}
+        his = {str(place): member_of(link.bob) for place, link in done.items() if place not in lost_at_bob}
+        self.alice = AliceBlockEnd(Block("test", 0, closing, hers), KeepingJournal(), random=seeded_bytes(0))
+        self.bob, self.exchanges = BobBlockEnd(Block("test", 0, closing, his), KeepingJournal()), []
+
+    async def _ask(self, request):
+        self.exchanges.append((request, self.alice.handle(request)))
+        return self.exchanges[-1][1]
+
+    def run(self):
+        return asyncio.run(self.bob.run(self._ask))

@@ -43,11 +43,17 @@ class Conversation:
         self.vector = vector = VECTORS[name]
         self.values, self.journal = standardised(vector["samples"]), KeepingJournal()
         self.journal.put({"source": json.dumps([[CENTRE] * 2, [SCALE] * 2, [0, 0]]).encode()})
-        self.journal.put({name: message(listing) for name, listing in vector.get("journal", {}).items()})
-        batch = Batch(name, CENTRE + SCALE * np.array(self.values), BatchOptions(**vector.get("options", {})))
+        options = BatchOptions(**vector.get("options", {}))
+        batch = Batch(name, CENTRE + SCALE * np.array(self.values), options, join=lambda first: first)
         self.alice = AliceEnd(batch, self.journal, random=private_bytes)
         self.requests = [message(exchange["request"]) for exchange in vector["exchanges"]]
-        self.replies = [self.alice.handle(request) for request in self.requests]
+        self.replies = [self._answer(request) for request in self.requests]
+
+    def _answer(self, request):
+        if request.startswith(Step.SIZE.request()):
+            self.journal.put({name: message(listing) for name, listing in self.vector["journal"].items()})
+            self.alice = AliceEnd(self.alice.batch, self.journal, random=private_bytes)
+        return self.alice.handle(request)
 
     def granted(self, kind):
         """The bodies of such requests, and those of their stated replies."""
@@ -134,7 +140,8 @@ def test_alice_gives_the_stated_replies(conversation):
 
 
 def test_every_request_scheme_and_step_is_in_a_conversation():
-    requests = [message(exchange["request"]) for vector in VECTORS.values() for exchange in vector["exchanges"]]
+    vectors = *VECTORS.values(), load("block")
+    requests = [message(exchange["request"]) for vector in vectors for exchange in vector["exchanges"]]
     assert {request[0] for request in requests} == set(RequestKind)
     assert {request[4] for request in requests if request[0] == RequestKind.PLAN} == set(SCHEMES)
     assert {request[4] for request in requests if request[0] == SECRET} == set(Step)

@@ -17,7 +17,9 @@ from common.model.options import BatchOptions
 from common.model.reader import Reader
 from common.model.report import Report
 from common.model.selection import Selection
+from common.model.streams import Membership
 from common.protocol.amplification import Sizing
+from common.protocol.block import Objections, Roster
 from common.protocol.ending import Abort, Finish
 from common.protocol.frames import Ask, Begin, Close, Entropy, Opening, Want, decode_asks, encode_asks, named_code
 from common.protocol.hashing import Step
@@ -49,11 +51,12 @@ def as_json(model):
     )
 
 
-def write_terms(samples, options, calibrations, is_complex, excluded):
+def write_terms(samples, options, calibrations, is_complex, excluded, membership=None):
     mask = np.packbits(np.isin(np.arange(samples), excluded), bitorder="little").tobytes()
     packed = zlib.compress(mask, 0) if excluded else b""  # uncompressed, which every zlib writes alike
     given = tuple(Calibration(**each) for each in calibrations)
-    return Terms(samples, BatchOptions(**options), packed, given, is_complex).encode()
+    place = membership and Membership(**membership)
+    return Terms(samples, BatchOptions(**options), packed, given, is_complex, place).encode()
 
 
 def read_terms(body):
@@ -66,7 +69,7 @@ def read_terms(body):
         "excluded": np.flatnonzero(
             ~Selection.all_but(terms.samples, terms.excluded()).flags(0, terms.samples)
         ).tolist(),
-    }
+    } | ({"membership": plain(terms.membership)} if terms.membership else {})
 
 
 def read_pairs(body):
@@ -126,15 +129,15 @@ def read_secret(body):
     return {"step": Step(step).name, "index": index, "body": body[5:].hex()}
 
 
-def write_sizing(secret_bits, **statements):
+def write_sizing(secret_bits=None, **statements):
     written = (kind(**statements[name]).encode() for name, kind in STATEMENTS.items() if name in statements)
-    return b"".join(written) + struct.pack("<Q", secret_bits)
+    return b"".join(written) + (b"" if secret_bits is None else struct.pack("<Q", secret_bits))
 
 
-def read_sizing(body, with_moments):
-    sizing = Sizing.decode(body, with_moments)
+def read_sizing(body, with_moments, is_alone=True):
+    sizing = Sizing.decode(body, with_moments, is_alone)
     stated = {name: fields for name, fields in asdict(sizing.statements).items() if fields}
-    return stated | {"secret_bits": sizing.secret_bits}
+    return stated | ({} if sizing.secret_bits is None else {"secret_bits": sizing.secret_bits})
 
 
 LAYOUTS = {
@@ -155,6 +158,9 @@ LAYOUTS = {
     "secret": Layout(lambda step, index, body: Step[step].request(index, bytes.fromhex(body))[4:], read_secret),
     "sizing": Layout(write_sizing, lambda body: read_sizing(body, False)),
     "sizing_with_moments": Layout(write_sizing, lambda body: read_sizing(body, True)),
+    "sizing_in_a_stream": Layout(write_sizing, lambda body: read_sizing(body, False, is_alone=False)),
+    "roster": as_json(Roster),
+    "objections": as_json(Objections),
     "finish": as_json(Finish),
     "abort": as_json(Abort),
     "report": as_json(Report),
@@ -184,6 +190,11 @@ def test_bytes_are_read_as_their_meaning(name):
         assert answer.name == vector["answer"]
         body = bytes(reader.rest())
     assert LAYOUTS[vector["layout"]].read(body) == vector["means"]
+
+
+def test_a_short_field_rounds_a_charge_up_and_a_shape_to_the_nearest():
+    moments = AliceMoments(0, 0, 0, 0, kurtosis=1 + 2**-20, shape=-1 - 2**-9, dither_variance=0)
+    assert moments.encode() == bytes.fromhex("3000 813f 80bf")
 
 
 def test_every_answer_item_and_use_has_a_vector():

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from ends import Link, gaussian_pair
-from wire_audit import ASK, BEGIN, LEAKS, PLAN, Audit
+from ends import BlockLink, Link, gaussian_pair
+from wire_audit import ASK, BEGIN, LEAKS, PLAN, Audit, block_ledger
 
 from bob_service.schemes import multidimensional, paper, plane_decoder
 from common.coding.catalogue import choose_code
@@ -69,11 +69,11 @@ def with_noise_after_the_plan(link, deviation, stop=None):
     return link
 
 
-def calibrated_link(snr, samples):
+def calibrated_link(snr, samples, **options):
     """A link without loss, of which Alice is the receiver."""
     rng = np.random.default_rng(3)
     sent = rng.normal(0, math.sqrt(snr), samples)
-    link = Link(sent + rng.standard_normal(samples), sent)
+    link = Link(sent + rng.standard_normal(samples), sent, **options)
     calibration = Calibration(va=snr, shot_noise=1, eta=1, electronic_noise=0, detection="homodyne")
     link.batches[0] = replace(link.batches[0], calibration=calibration)
     link.restart()
@@ -136,6 +136,22 @@ def test_the_tag_is_counted_even_if_there_is_no_room_for_a_secret():
     assert link.bob.report().secret_bits == 0
 
 
+def test_a_streams_batches_and_their_block():
+    links = [
+        with_a_wrong_tag(calibrated_link(10, 200_001, stream="test")),
+        Link(*gaussian_pair(3, 30_001), stream="test", eve_bits_per_sample=0),
+        Link(*gaussian_pair(15, 200_001), stream="test", eve_bits_per_sample=0),
+    ]
+    for link in links:
+        assert_exact(link, "size")
+    audits = {str(place): audited(link) for place, link in enumerate(links)}
+    assert "disclose" in audits["0"].seen
+    block = BlockLink(links, lost_at_bob=[1])
+    report, counted = block.run(), block_ledger(block.exchanges, audits)
+    assert report.model_dump(include=set(counted)) == counted
+    assert report.used_batches == 2 and report.secret_bits and block.alice.secret() == block.bob.secret()
+
+
 def shortfall(link):
     """Both ends share the fault, so the batch succeeds, and only the audit can tell."""
     counted, reported = audited(link).ledger(), ledger_of(link.bob.report())
@@ -159,8 +175,8 @@ def test_one_bit_too_few_in_a_frame_is_noticed(want, leak, monkeypatch):
 def test_one_bit_too_few_in_the_secrets_stage_is_noticed(monkeypatch):
     honest = Amplification.count
 
-    def undercount(stage, report):
-        honest(stage, report)
+    def undercount(stage, report, sizing):
+        honest(stage, report, sizing)
         report.leak.parameters -= 1
 
     monkeypatch.setattr(Amplification, "count", undercount)

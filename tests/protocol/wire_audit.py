@@ -19,6 +19,10 @@ OPEN, PAIRS, PLAN, FINISH, ABORT, BEGIN, ASK, CLOSE, SECRET = range(1, 10)
 GRANTED, REFUSED, ENDED = 1, 2, 3
 ITEMS = [("plane", 0), ("syndrome", 3), ("extension", 2), ("plane sums", 2), ("core sums", 2), ("block sums", 0)]
 LEAKS = ("disclosed_levels", "syndromes", "bch", "verification", "feedback", "parameters")
+STEPS = ("disclose", "size", "seed", "hash", "confirm", "roster")
+# The bytes of each field of a statement. The scales, the only fields of 8, follow from the pairs and are no leak.
+FINDINGS, SITE_MOMENTS = [0] + [2] * 10, [8, 8, 4, 4, 2, 2]
+ALICE_MOMENTS, BOB_MOMENTS = [*SITE_MOMENTS, 2], SITE_MOMENTS + [2] * 5 + [4] * 4
 
 
 @cache
@@ -80,6 +84,8 @@ class Audit:
             kind, frame, _ = struct.unpack_from("<BHB", request)
             if kind in (PAIRS, BEGIN, ASK, CLOSE):
                 self._of_batch["feedback"] += 8 * len(request)
+            if kind == OPEN and reply[0] == GRANTED:
+                self._terms = json.loads(reply[3:][: int.from_bytes(reply[1:3], "little")])
             if kind in (OPEN, FINISH, ABORT):
                 continue
             body, answer = request[4:], Cursor(reply[1:])
@@ -172,14 +178,52 @@ class Audit:
 
     def _secret(self, body, answer):
         """The step and its index follow from what is public, so only what comes after them counts."""
-        step, from_bob = ["disclose", "size", "seed", "hash", "confirm"][body[0] - 1], 8 * len(body[5:])
+        step, from_bob = STEPS[body[0] - 1], 8 * len(body[5:])
         self.seen.add(step)
         if step == "size":
-            self._of_batch.update(feedback=from_bob, parameters=answer.bits(8 * len(answer.rest)))
-            self._of_batch["verification"] += 128  # held back for the tag before the length is known
+            his = Cursor(body[5:])
+            self._of_batch["feedback"] += self._statements(his, BOB_MOMENTS)
+            self._of_batch["parameters"] += self._statements(answer, ALICE_MOMENTS)
+            assert not his.rest, "Bob's statement has bytes that nothing explains"
+            if "membership" not in self._terms:  # the length, and the tag that is held back before it is known
+                self._of_batch.update(parameters=answer.bits(64), verification=128)
             return
+        assert step == "disclose" or "membership" not in self._terms, "a stream's batch is hashed with its block"
         assert from_bob == (128 + 128 if step == "confirm" else 0)  # a random point, and the tag
         if step == "disclose":
             self._disclosed_bits += answer.bits(8 * len(answer.rest))
         elif step == "seed":
             self._masked += answer.bits(8 * len(answer.rest))
+
+    def _statements(self, cursor, moments):
+        """The bits that one site's findings, and under a calibration its moments, leak."""
+        leaked = 0
+        for sizes in [FINDINGS, moments] if self._terms["calibrations"] else [FINDINGS]:
+            present = int.from_bytes(cursor.take(2), "little")
+            assert present >> len(sizes) == 0, "padding carries information"
+            fields = [cursor.bits(8 * size) for place, size in enumerate(sizes) if present >> place & 1]
+            self._masked += 64 * fields.count(64)
+            leaked += 16 + sum(fields) - 64 * fields.count(64)
+        return leaked
+
+
+def block_ledger(exchanges, audits):
+    """What a block's report must say. `audits` are those of its batches, by id.
+
+    The roster, the objections and the length follow from what is public, so only the tag adds to the batches' leak.
+    """
+    steps = [(STEPS[request[4] - 1], request[9:], reply[1:]) for request, reply in exchanges if request[0] == SECRET]
+    (_, _, roster), (_, objections, length), *hashing = steps
+    assert [step for step, _, _ in steps[:2]] == ["roster", "size"], "the seed must come after the length"
+    roster, objections, (secret_bits,) = json.loads(roster), json.loads(objections), struct.unpack("<Q", length)
+    assert roster.keys() == {"batches", "samples", "block_samples", "delivery", "ids"}
+    assert objections.keys() == {"lacks", "has_replay"}
+    used = [audits[batch] for place, batch in enumerate(roster["ids"]) if place not in objections["lacks"]]
+    for step, body, reply in hashing:
+        assert len(body) == {"seed": 0, "hash": 0, "confirm": 32}[step] and (step == "seed" or not reply)
+    return {
+        "used_batches": len(used),
+        "secret_bits": secret_bits,
+        "leaked_bits": 128 + sum(audit.ledger()["leaked_bits"] for audit in used),
+        "masked_bits": 8 * sum(len(reply) for _, _, reply in hashing),
+    }

@@ -1,6 +1,7 @@
 """What Alice publishes, from the definitions and in plain Python. Bit strings are lists of 0 and 1."""
 
 import math
+import struct
 from collections import Counter
 
 import numpy as np
@@ -78,6 +79,27 @@ def toeplitz(data, seed, output_bits):
     data = np.unpackbits(np.frombuffer(data, np.uint8)).astype(int)
     seed = np.unpackbits(np.frombuffer(seed, np.uint8))[: len(data) + output_bits - 1]
     return np.packbits([seed[i - np.arange(len(data))] @ data % 2 for i in range(output_bits)]).tobytes()
+
+
+def statement(layout, values):
+    """16 bits that say which fields are not 0, and those: d has 8 bytes, f and F have 4, u and S a float's upper 2."""
+    present = [(kind, value) for kind, value in zip(layout, values, strict=True) if value and kind != "?"]
+    fields = (struct.pack("<d" if kind == "d" else "<f", value)[2 * (kind in "uS") :] for kind, value in present)
+    return packed([bool(value) for value in values], 16) + b"".join(fields)
+
+
+def block_length(batches, left_out, is_early, parts):
+    """Of multilevel batches under the user's bound, each a dict as in vectors/block.toml. The block's tag is 128."""
+    epsilon = 2**-32 / 2 ** (left_out + 1) / math.comb(batches, left_out) / 2
+    epsilon /= batches * (batches + 1) if is_early else 1
+    sizes = [sum(part["counts"]) for part in parts]
+    spread = sum(n * math.log2(2 ** (part["levels"] / 2) + 2) ** 2 for n, part in zip(sizes, parts, strict=True))
+    room = sum(part["entropy_bits"] - part["leaked_bits"] - part["excess_bits"] for part in parts) - 128
+    room -= sum(n * part["eve_bits_per_sample"] for n, part in zip(sizes, parts, strict=True))
+    room -= sum(part["failed_frames"] * 24 * 2 ** part["levels"] for part in parts)
+    room -= 4 * math.sqrt(math.log2(2 / epsilon**2) * spread) + math.log2(1 / (2 * epsilon**2))
+    room -= math.log2(max(sizes)) * math.sqrt(2 * math.log(2 / epsilon) * sum(sizes))
+    return int(room // 8 * 8)
 
 
 def product(left, right):
