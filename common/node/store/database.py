@@ -235,6 +235,8 @@ class Database:
         """That the indexes agree with the tables, and that these are the rows that were written."""
         if self.query("PRAGMA integrity_check(1)") != [("ok",)]:
             raise self.condemn("is damaged: it fails SQLite's integrity check")
+        with suppress(sqlite3.OperationalError):  # one bit of its header makes a file read-only, which no read shows
+            self.query("DELETE FROM head WHERE FALSE")
         self.verify_total(sum(self._sum(table, "TRUE")[0] for table in self._schema.tables))
 
     def verify_total(self, total: int) -> None:
