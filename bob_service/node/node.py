@@ -2,8 +2,9 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from concurrent.futures import Executor
+from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any
 
@@ -54,6 +55,7 @@ class BobNode(Node[Ends]):
         self._executor, self._workers = create_executor(settings)
         self._turns = Turns(self._workers)
         self._hashing = asyncio.Lock()  # one block at a time, which bounds the memory
+        self._first_batches: dict[str, OpenBatch[Ends]] = {}  # by stream
         self._link: AliceConnection | None = None
         self._batch_tasks: dict[str, asyncio.Task[None]] = {}  # at most one for each batch, and none outlives the link
 
@@ -80,6 +82,7 @@ class BobNode(Node[Ends]):
     def on_ended(self, batch: OpenBatch[Ends]) -> None:
         if task := self._batch_tasks.pop(batch.id, None):
             task.cancel()
+        self._first_batches = {name: first for name, first in self._first_batches.items() if first is not batch}
         if batch.entry.owes_notice:
             self._start_task(batch.entry)
 
@@ -153,13 +156,7 @@ class BobNode(Node[Ends]):
     async def _reconcile(self, link: AliceConnection, batch: OpenBatch[Ends]) -> None:
         """When the batch ends, in whichever way, `on_ended` cancels this."""
         try:
-            if batch.entry.is_block:
-                for member in await self.open_members(batch):
-                    await member.ended.wait()
-            else:
-                await link.pair(batch.id)
-                await self.pair(batch)
-            async with self._hashing if batch.entry.is_block else self._turns.take(batch.entry.report.samples):
+            async with self._block_turn(batch) if batch.entry.is_block else self._batch_turn(link, batch):
                 await self.load(batch, afresh=True)
                 if isinstance(batch.end, BobEnd):
                     await batch.end.run(partial(link.ask, batch.id), self._executor, self._workers(), over_link=True)
@@ -170,6 +167,29 @@ class BobNode(Node[Ends]):
             raise
         except Exception as error:
             await self.handle_fault(batch, error)
+
+    @asynccontextmanager
+    async def _block_turn(self, block: OpenBatch[Ends]) -> AsyncIterator[None]:
+        for member in await self.open_members(block):
+            await member.ended.wait()
+        async with self._hashing:
+            yield
+
+    @asynccontextmanager
+    async def _batch_turn(self, link: AliceConnection, batch: OpenBatch[Ends]) -> AsyncIterator[None]:
+        await link.pair(batch.id)
+        await self.pair(batch)
+        # A stream's first batch runs alone, so that the others start from its SNR.
+        stream = batch.entry.report.stream
+        if stream and batch.entry.state == "waiting" and not await asyncio.to_thread(self._has_learnt, stream):
+            first = self._first_batches.setdefault(stream, batch)
+            if first is not batch:
+                await first.ended.wait()
+        async with self._turns.take(batch.entry.report.samples):
+            yield
+
+    def _has_learnt(self, name: str) -> bool:
+        return (stream := self.store.streams.get(name)) is not None and stream.recent.snr is not None
 
     async def _tell_abandoned(self, link: AliceConnection, entry: Entry) -> None:
         error = entry.report.error

@@ -8,7 +8,7 @@ from bob_service.channel.diagnosis import NoKey
 from bob_service.channel.estimate import Channel
 from bob_service.channel.stretches import SIGNIFICANT
 from bob_service.schemes import paper
-from bob_service.schemes.multidimensional import MIN_INFORMATION_BITS, MIN_SNR, MultidimensionalStrategy
+from bob_service.schemes.multidimensional import MIN_INFORMATION_BITS, MIN_SNR, MultidimensionalStrategy, from_pairs
 from bob_service.schemes.multilevel import MultilevelStrategy
 from bob_service.schemes.strategy import Strategy
 from common.model.options import BatchOptions
@@ -16,7 +16,7 @@ from common.protocol.end import End
 from common.protocol.preamble import MAX_FRAME, MIN_FRAME
 from common.schemes.multidimensional.scheme import MULTIDIMENSIONAL
 from common.schemes.multilevel import DISCLOSED, LEAST_CHOSEN_SNR, MULTILEVEL
-from common.schemes.profiles import PROFILES, multilevel_profile
+from common.schemes.profiles import PROFILES, multilevel_profile, short_frame_profile
 from common.schemes.scheme import InvertibleScheme
 from common.secret.choice import best_coding, codings
 from common.signal.entropy import excess_entropy
@@ -28,7 +28,11 @@ _NOTABLE_EXCESS = 0.03  # bits a sample
 
 def wanted_pairs(channel: Channel, samples: int, options: BatchOptions) -> int:
     """In all, for a batch of so many usable samples whose correlation is clear."""
-    if _suits_rotations(channel) and options.snr is None and not channel.is_learnt:
+    if channel.is_learnt and options.profile != "paper":
+        # The SNR is known, so only a coupling that is more than a gain needs pairs: see `first_pair_count`.
+        unknowns = int(from_pairs(channel.stretches[0]).clear_components.sum()) - 1
+        return round(math.sqrt(unknowns * samples * (1 + 1 / channel.snr)))
+    if _suits_rotations(channel) and options.snr is None:
         return round(min(_PAIRS_TIMES_SNR / channel.snr, samples / 200))
     return paper.wanted_pairs(channel.stretches, samples) if options.profile == "paper" else 0
 
@@ -54,8 +58,10 @@ def _best(channel: Channel, end: End) -> Strategy:
         rotates = _suits_rotations(channel)
     # Rotations leak what samples share in time, and may be left with nothing. Levels still give a key, and a warning.
     if rotates and (snr < LEAST_CHOSEN_SNR or not _is_correlated_in_time(channel, end)):
-        hint = snr if channel.is_learnt else options.snr
-        return MultidimensionalStrategy(PROFILES[options.profile], hint, with_fit=stage.needs_moments)
+        hint, profile = snr if channel.is_learnt else options.snr, PROFILES[options.profile]
+        if channel.is_learnt and samples * math.log2(1 + snr) / 2 < profile.rotated_frame_bits:
+            profile = short_frame_profile(options.profile)
+        return MultidimensionalStrategy(profile, hint, stage.needs_moments, has_phase=end.is_complex)
     disclosed = DISCLOSED
     if stage.is_wanted:
         disclosed = best_coding(MULTILEVEL.codings(snr, samples, end.samples_per_symbol), in_block).disclosed

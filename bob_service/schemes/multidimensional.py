@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bob_service.channel.regression import predict, project
 from bob_service.channel.stretches import Stretch
@@ -30,6 +31,8 @@ _FRAME_SAMPLES = 1 << 20, 1 << 23
 _HINT_DOUBT = 0.003  # the share by which a hint is taken to be off
 _DISAGREEMENT = 3.5  # standard errors, past which the older estimate is dropped
 _SPIKE = 5.0  # deviations
+# Of a coupling: a turn and a mirror, each in two phases.
+_COMPONENTS = np.array([[1, 0, 1, 0], [0, 1, 0, -1], [1, 0, -1, 0], [0, 1, 0, 1]]) / math.sqrt(2)
 
 
 @dataclass(frozen=True)
@@ -57,12 +60,17 @@ class Coupling:
         total = self.samples + newer.samples
         return Coupling((self.matrix * self.samples + newer.matrix * newer.samples) / total, total)
 
-    def simplified(self) -> "Coupling":
-        """Without those of its four components (turn and mirror, each in two phases) that chance could explain."""
-        basis = np.array([[1, 0, 1, 0], [0, 1, 0, -1], [1, 0, -1, 0], [0, 1, 0, 1]]) / math.sqrt(2)
-        parts = basis @ self.matrix.ravel()
-        parts *= (parts**2 * self.samples / 2 > 6) | (np.abs(parts) == np.abs(parts).max())
-        return replace(self, matrix=(parts @ basis).reshape(2, 2))
+    @property
+    def clear_components(self) -> NDArray[np.bool_]:
+        """Which of the four chance cannot explain. The largest always counts."""
+        parts = _COMPONENTS @ self.matrix.ravel()
+        return np.asarray((parts**2 * self.samples / 2 > 6) | (np.abs(parts) == np.abs(parts).max()))
+
+    def simplified(self, has_phase: bool = False) -> "Coupling":
+        """With the clear components alone. Samples that have a phase keep both of its parts, however small one is."""
+        kept, parts = self.clear_components, _COMPONENTS @ self.matrix.ravel()
+        kept[np.abs(parts).argmax() ^ 1] |= has_phase
+        return replace(self, matrix=(parts * kept @ _COMPONENTS).reshape(2, 2))
 
     def with_explained(self, explained: float) -> "Coupling":
         return replace(self, matrix=self.matrix * math.sqrt(explained / max(self.explained, 1e-12)))
@@ -71,8 +79,8 @@ class Coupling:
 class MultidimensionalStrategy:
     scheme = MULTIDIMENSIONAL
 
-    def __init__(self, profile: Profile, hint: float | None, with_fit: bool = False) -> None:
-        self._profile, self._hint, self._with_fit = profile, hint, with_fit
+    def __init__(self, profile: Profile, hint: float | None, with_fit: bool = False, has_phase: bool = False) -> None:
+        self._profile, self._hint, self._with_fit, self._has_phase = profile, hint, with_fit, has_phase
         self._learnt: dict[int, Coupling] = {}
 
     def is_usable(self, stretch: Stretch) -> bool:
@@ -96,14 +104,14 @@ class MultidimensionalStrategy:
     ) -> "MultidimensionalDecoder":
         if len(opening.masked) != window.count + FIT_BYTES * self._with_fit or opening.levels != 1:
             raise ProtocolError("the rotation messages do not fit the frame")
-        coupling = (self._learnt.get(stretch.start) or _from_pairs(stretch)).simplified()
+        coupling = (self._learnt.get(stretch.start) or from_pairs(stretch)).simplified(self._has_phase)
         doubt = 2 / math.sqrt(coupling.samples * coupling.explained)  # as a share of rho^2
         if self._hint and doubt > _HINT_DOUBT:
             hinted = self._hint / (1 + self._hint) * (1 - BLUR**2)
             if abs(math.log(hinted / coupling.explained)) < _DISAGREEMENT * doubt:
                 coupling, doubt = coupling.with_explained(hinted), _HINT_DOUBT
         # Too high a rate is mended by more syndrome; too low a one is a loss for good.
-        capacity_factor = 1 + 0.5 * max(doubt - 0.01, 0)
+        capacity_factor = 1 + 0.5 * max(doubt - 0.01, 0) + self._profile.rotated_optimism
         return MultidimensionalDecoder(
             values, window, opening.masked[: window.count], coupling, capacity_factor, self._profile.rotated
         )
@@ -116,7 +124,7 @@ class MultidimensionalStrategy:
         )
 
 
-def _from_pairs(stretch: Stretch) -> Coupling:
+def from_pairs(stretch: Stretch) -> Coupling:
     """matrix = sqrt(1 - BLUR^2) cov(x, y) / sqrt(var(x) var(y)), since Alice blurs her frames and not her pairs."""
     moments = stretch.moments / np.maximum(stretch.moments[:, 2:3, 2:3], 1)
     covariance = moments - moments[:, :, 2:3] * moments[:, 2:3, :]

@@ -23,6 +23,7 @@ class Profile:
     high_rate: Effort
     rotated: Effort  # in the multidimensional scheme
     rotated_frame_bits: int = 160_000  # the information that one of its frames should hold
+    rotated_optimism: float = 0.0  # the share by which the first code's rate is set too high
 
     def effort(self, capacity: float) -> Effort:
         return self.low_rate if capacity < 0.7 else self.high_rate
@@ -36,9 +37,14 @@ PROFILES = {
 
 
 LOW_SNR = 0.7
-_AT_LOW_SNR = {"fast": PROFILES["balanced"], "balanced": replace(PROFILES["max"], frame_samples=1 << 21)}
+_HARDER = {"fast": PROFILES["balanced"], "balanced": replace(PROFILES["max"], frame_samples=1 << 21)}
+
+
+def short_frame_profile(name: str) -> Profile:
+    """For rotated frames that cannot be as long as they should. What each holds varies, and extension follows that."""
+    return replace(_HARDER.get(name, PROFILES[name]), rotated_optimism=0.008)
 
 
 def multilevel_profile(name: str, snr: float) -> Profile:
     """The multilevel loss is fixed in bits a sample, so it is worth more work where a sample holds few."""
-    return _AT_LOW_SNR.get(name, PROFILES[name]) if snr < LOW_SNR else PROFILES[name]
+    return _HARDER.get(name, PROFILES[name]) if snr < LOW_SNR else PROFILES[name]

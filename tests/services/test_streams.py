@@ -32,26 +32,28 @@ def codes(report):
 
 
 def test_batches_that_give_nothing_alone_give_a_secret_together(own_pair):
-    name, size = new_id(), 1 << 15
-    alone = own_pair.ended(own_pair.submit(fibre_pair(next(_seeds), size, 0.55), **HOMODYNE))
+    name, size = new_id(), 1 << 16
+    alone = own_pair.ended(own_pair.submit(fibre_pair(next(_seeds), size, 0.75), **HOMODYNE))
     assert (alone["state"], alone["secret_bits"]) == ("done", 0)
     ids = [
-        own_pair.submit(fibre_pair(next(_seeds), size, 0.55), stream=name, block_samples=24 * size, **HOMODYNE)
+        own_pair.submit(fibre_pair(next(_seeds), size, 0.75), stream=name, block_samples=24 * size, **HOMODYNE)
         for _ in range(24)
     ]
     report, secret = equal_secret(own_pair, name, 0)
     batches = [own_pair.ended(each) for each in ids]
     assert len(secret) > 1000 and (report["batches"], report["samples"]) == (24, 24 * size)
     assert {(each["stream"], each["block"], each["secret_bits"]) for each in batches} == {(name, 0, None)}
+    first, *later = sorted((each["estimation_samples"] for each in batches), reverse=True)
+    assert np.median(later) < first / 2
     terms = report["secret_terms"]
     assert terms["entropy"] == sum(each["entropy_bits"] for each in batches)
     assert terms["leaked"] == sum(each["leaked_bits"] for each in batches) + 128
     assert report["secret_bits"] == 8 * math.floor((2 * terms["entropy"] - sum(terms.values())) / 8)
-    assert report["channel"]["transmittance"] == pytest.approx(0.55, rel=0.02)
+    assert report["channel"]["transmittance"] == pytest.approx(0.75, rel=0.02)
     for site in own_pair.sites:
         totals = stream_of(site, name)
         assert (totals["batches"], totals["blocks"], totals["secret_bits"]) == (24, 1, report["secret_bits"])
-        assert size < totals["least_block_samples"] <= 32 * size < totals["advised_block_samples"]
+        assert size < totals["least_block_samples"] <= 16 * size < totals["advised_block_samples"]
         assert totals["open_block"]["batches"] == 0
 
 
