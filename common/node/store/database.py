@@ -235,6 +235,9 @@ class Database:
         """That the indexes agree with the tables, and that these are the rows that were written."""
         if self.query("PRAGMA integrity_check(1)") != [("ok",)]:
             raise self.condemn("is damaged: it fails SQLite's integrity check")
+        stored = {text for (text,) in self.query("SELECT sql FROM sqlite_master WHERE type = 'table'")}
+        if stored != {table.creation for table in (_HEAD, *self._schema.tables)}:
+            raise self.condemn("is damaged: its tables are not as they were made")
         with suppress(sqlite3.OperationalError):  # one bit of its header makes a file read-only, which no read shows
             self.query("DELETE FROM head WHERE FALSE")
         self.verify_total(sum(self._sum(table, "TRUE")[0] for table in self._schema.tables))
