@@ -8,6 +8,7 @@ from common.model.report import Report
 from common.protocol.hashing import Step
 from common.protocol.journal import Journal
 from common.protocol.preamble import parse_json
+from common.protocol.shielding import shielded
 from common.protocol.wire import Answer, split_reply
 
 Carrier = Callable[[bytes], Awaitable[bytes]]
@@ -51,7 +52,7 @@ async def record(journal: Journal, records: Mapping[str, bytes]) -> None:
         return journal.put(records)
     writing = asyncio.ensure_future(asyncio.to_thread(journal.put, records))
     try:
-        await asyncio.shield(writing)
+        await shielded(writing)
     except asyncio.CancelledError:
         await asyncio.wait([writing])
         raise

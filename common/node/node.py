@@ -37,6 +37,7 @@ from common.node.store.secrets import Secrets
 from common.node.trust import Trust
 from common.protocol.block import Block
 from common.protocol.journal import Journal
+from common.protocol.shielding import shielded
 from common.protocol.version import code_digest
 
 T = TypeVar("T")
@@ -260,7 +261,7 @@ class Node(ABC, Generic[EndT]):
                 else:
                     await change
 
-        await asyncio.shield(self.spawn(locked()))
+        await shielded(self.spawn(locked()))
 
     def note_reuse(self, *batch_ids: str) -> None:
         """Blocking. The same samples are in these batches, or in one of them and in an upload that is refused."""

@@ -19,6 +19,7 @@ from common.node.node import Node
 from common.node.store.pool.tables import Loss, Span
 from common.node.store.pool.twins import Twins
 from common.node.store.standing import Position
+from common.protocol.shielding import shielded
 
 _POLL_SECONDS = 0.25  # how stale the peer's record may be, where nothing waits for it
 _RETRY_SECONDS = 1.0
@@ -150,7 +151,7 @@ class Session:
             if not isinstance(note, Note) or self._trust.session is not self:
                 raise ProtocolError("a second recollection came, or a newer link has taken this one's place")
             try:
-                receipt = await asyncio.shield(self._node.spawn(self._take_note(note)))
+                receipt = await shielded(self._node.spawn(self._take_note(note)))
             except Exception as error:
                 self._node.show_fault("link", error)
                 receipt = Receipt(is_recorded=False)
