@@ -4,7 +4,7 @@ import base64
 import hashlib
 import threading
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 
 from tests.services.leaks import leaked
 
@@ -37,6 +37,7 @@ class Judge:
         self._lock = threading.RLock()
         self._contents, self._windows, self._handed_out, self._users, self._frames = {}, {}, set(), {}, {}
         self._leaks, self._lost_counts = {}, {}
+        self._final_leaks, self._once_lost = defaultdict(set), set()
 
     def begin_round(self, is_gentle, may_forget):
         self.round, self.is_gentle, self.may_forget = self.round + 1, is_gentle, set(may_forget)
@@ -89,6 +90,11 @@ class Judge:
     def saw_report(self, role, batch, report, least_leak):
         leak, place = leaked(report), (role, batch.id)
         with self._lock:
+            if report["state"] in ("done", "failed"):
+                if place in self._once_lost and leak in self._final_leaks[place]:  # a backup holds its other life
+                    self._leaks[place] = min(leak, self._leaks.get(place, 0))
+                    self._lost_counts.pop(place, None)
+                self._final_leaks[place].add(leak)
             least_leak = min(least_leak, self.least_leak(role, batch))
             self.require(leak >= least_leak, f"leak fell: from {least_leak} to {leak} at {role}: {_brief(report)}")
             if leak < _LOST_COUNT_BITS * batch.samples:
@@ -103,6 +109,7 @@ class Judge:
         """A site that has lost a batch with its ledger counts from 0 if it is given the id again."""
         with self._lock:
             self.require(not self.remembers(role, batch), f"lost: {role} no longer knows {batch.id}")
+            self._once_lost.add((role, batch.id))
             self._leaks.pop((role, batch.id), None)
             self._lost_counts.pop((role, batch.id), None)
 

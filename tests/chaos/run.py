@@ -24,8 +24,8 @@ Once both sites have lost their ledgers in one round, nobody can tell whether a 
 than the peer's state. If one is put back, the peer too may take itself for restored, which counts as no false alarm.
 
 A count of leaked bits may fall in two ways, both only at a site whose ledger was hit. A batch that the site has lost
-(404) counts from 0 if it is handed in again. And the 64 bits a sample that stand for a lost count may give way to the
-true count, which a backup brings back.
+(404) counts from 0 if it is handed in again, and a backup may bring back the very count with which either of its lives
+ended. And the 64 bits a sample that stand for a lost count may give way to the true count, which a backup brings back.
 """
 
 import random
