@@ -110,14 +110,16 @@ class OpticalLink(Devices):
             S(E)                    `_invariants`(V, V)
             reverse                 `_invariants_given_reception`
             direct, homodyne        `_invariants`(1, V)
-            direct, heterodyne      `_invariants`(1, 1)
+            direct, heterodyne      `_invariants`(1, 1), which is one mode with T xi / 2 photons
         """
         sent = self.va + 1
         if self.direction == "reverse":
-            remaining = self._invariants_given_reception()
-        else:  # a quadrature whose modulation is known has only the vacuum's variance left
-            remaining = self._invariants(1, sent if self.detection == "homodyne" else 1)
-        return max(0.0, _entropy(*self._invariants(sent, sent)) - _entropy(*remaining))
+            remaining = _entropy(*self._invariants_given_reception())
+        elif self.detection == "homodyne":  # a quadrature whose modulation is known has only the vacuum's variance left
+            remaining = _entropy(*self._invariants(1, sent))
+        else:  # both eigenvalues are near 1, where the general form loses the digits that a tangent needs
+            remaining = _thermal_entropy(self.transmittance * self.excess_noise / 2)
+        return max(0.0, _entropy(*self._invariants(sent, sent)) - remaining)
 
     @property
     def _added_noise(self) -> float:
@@ -174,5 +176,8 @@ def _entropy(total: float, product: float) -> float:
     S    = sum over both of g((nu - 1) / 2) bits,    g(x) = (x + 1) log2(x + 1) - x log2(x)
     """
     larger = (total + math.sqrt(max(0.0, total**2 - 4 * product))) / 2
-    photons = [(math.sqrt(square) - 1) / 2 for square in (larger, product / larger)]
-    return sum(math.log1p(mean) + mean * math.log1p(1 / mean) for mean in photons if mean > 0) / math.log(2)
+    return sum(_thermal_entropy((math.sqrt(square) - 1) / 2) for square in (larger, product / larger))
+
+
+def _thermal_entropy(photons: float) -> float:
+    return (math.log1p(photons) + photons * math.log1p(1 / photons)) / math.log(2) if photons > 0 else 0.0
