@@ -11,14 +11,14 @@ from functools import lru_cache
 
 from common.model.report import ChannelReport
 from common.secret.estimation import contact_within, receptions, unphysical, with_hidden_noise
+from common.secret.faint import FaintFaults
 from common.secret.finite_size import CHANNEL_EPSILON
 from common.secret.optics import Devices
 from common.secret.part import Part
-from common.secret.tangent import Charge, Reception, Tangent, upper_bound
+from common.secret.tangent import Charge, Reception, Tangent
 
 # Excess noises at the channel's input, at which the planes may touch. The best counts, and epsilon pays for all.
 _GRID = tuple(0.001 * 2**step for step in range(12))
-_CHARGED = 3  # standard errors, as for one batch's light tails
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,56 +67,56 @@ def combined_bound(parts: Sequence[Part], penalty: float) -> tuple[float, Channe
         E = sum_j charge_j + z' sqrt(sum_j variance_j),    z' = z / (1 - z sqrt(2 / N))
         z = sqrt(2 (ln(G / epsilon) + penalty))
 
-    for G points of the grid and N samples. Where a batch has a calibration and the user's bound too, there is one sum
-    that prefers each, and the larger counts. Raises InputError if the batches together fit no physical channel.
+    for G points of the grid and N samples. Where a batch has a calibration and the user's bound too, the larger counts.
+    Raises InputError if the batches together fit no physical channel.
     """
-    own = [(part.eve_bits_per_sample or 0) * part.samples for part in parts]
+    uncalibrated = math.fsum(part.own_bound or 0 for part in parts if not part.calibrations)
     calibrated = [part for part in parts if part.calibrations]
     if not calibrated:
-        return math.fsum(own), None
+        return uncalibrated, None
     samples = sum(part.samples for part in calibrated)
     deviations = math.sqrt(2 * (math.log(len(_GRID) / CHANNEL_EPSILON) + penalty))
     width = deviations / max(1 - deviations * math.sqrt(2 / samples), 1e-3)
-    lightness = _lightness(calibrated)
-    views = [_views(part, lightness) for part in calibrated]
+    faults = FaintFaults.of(calibrated)
+    views, own = [_views(part, faults) for part in calibrated], [part.own_bound for part in calibrated]
     _check_physical(views, width)
-    uncalibrated = math.fsum(bits for bits, part in zip(own, parts, strict=True) if not part.calibrations)
-    without_own = [each for each, part in zip(views, calibrated, strict=True) if part.eve_bits_per_sample is None]
-    bits = max(_least_bound(views, width) + uncalibrated, _least_bound(without_own, width) + math.fsum(own))
+    bounds = (_largest_bound([_worst_charge(batch, point) for batch in views], own, width) for point in _GRID)
+    bits = max(min(bounds), 0.0) + uncalibrated
     return bits, _mean_channel(views, width, bits / sum(part.samples for part in parts))
 
 
-def _lightness(parts: Sequence[Part]) -> tuple[float, float]:
-    """The shares of the variance that light tails may hide in the receiver's samples, and in the noise.
-
-    max(-k / 2 - 3 sqrt(6 / N), 0), for the mean excess kurtosis k: what no one batch shows, all together may.
-    """
-    samples = sum(part.samples for part in parts)
-    moments = [[part.moments(calibration) for calibration in part.calibrations] for part in parts]
-    received = math.fsum(each[0].samples * min(one.received_shape for one in each) for each in moments)
-    residual = math.fsum(each[0].samples * each[0].residual_shape for each in moments)
-    allowed = _CHARGED * math.sqrt(6 / samples)
-    return max(-received / samples / 2 - allowed, 0), max(-residual / samples / 2 - allowed, 0)
-
-
-def _views(part: Part, lightness: tuple[float, float]) -> list[_View]:
+def _views(part: Part, faults: FaintFaults) -> list[_View]:
     views = []
     for calibration in part.calibrations:
         moments = part.moments(calibration)
-        hidden, residual = moments.hidden_share + lightness[0], moments.residual_hidden_share + lightness[1]
+        hidden, residual = moments.hidden_share + faults.hidden, moments.residual_hidden_share + faults.residual
         plain = receptions(calibration, moments)
         charged = [with_hidden_noise(seen, hidden, residual) for seen in plain]
-        views.append(_View(Devices.worst_within(calibration), part.planned_snr, moments.spread, plain, charged))
+        spread = moments.spread + faults.spread
+        views.append(_View(Devices.worst_within(calibration), part.planned_snr, spread, plain, charged))
     return views
 
 
-def _least_bound(views: Sequence[Sequence[_View]], width: float) -> float:
-    """Each batch counts with its worst calibration and shot noise, and with their largest variance."""
+def _worst_charge(batch: Sequence[_View], excess_noise: float) -> Charge:
+    """A batch counts with its worst calibration and shot noise, and with their largest variance."""
+    return Charge(*map(max, zip(*(charge for view in batch for charge in view.charges(excess_noise)), strict=True)))
 
-    def worst(batch: Sequence[_View], excess_noise: float) -> Charge:
-        return Charge(*map(max, zip(*(charge for view in batch for charge in view.charges(excess_noise)), strict=True)))
 
-    return max(min(upper_bound([worst(batch, point) for batch in views], width) for point in _GRID), 0.0)
+def _largest_bound(charges: Sequence[Charge], own: Sequence[float | None], width: float) -> float:
+    """Over all the ways to take, for each batch that has both, its charge or the user's own bound on it.
+
+    Either site may have given either one for any batch. The root is concave, so the largest takes the charges of those
+    batches whose own bounds exceed them by least for their variance.
+    """
+    pairs = list(zip(charges, own, strict=True))
+    both = [(charge, bound) for charge, bound in pairs if bound is not None]
+    bits = math.fsum(charge.bits if bound is None else bound for charge, bound in pairs)
+    variance = math.fsum(charge.variance for charge, bound in pairs if bound is None)
+    largest = bits + width * math.sqrt(variance)
+    for charge, bound in sorted(both, key=lambda pair: (pair[1] - pair[0].bits) / (pair[0].variance or 1e-300)):
+        bits, variance = bits + charge.bits - bound, variance + charge.variance
+        largest = max(largest, bits + width * math.sqrt(variance))
+    return largest
 
 
 def _check_physical(views: Sequence[Sequence[_View]], width: float) -> None:

@@ -14,6 +14,7 @@ from common.model.errors import InputError
 from common.secret.finite_size import CHANNEL_EPSILON
 from common.secret.optics import Devices, OpticalLink
 from common.secret.tangent import Reception, Tangent, deviations, upper_bound
+from common.signal.calm import BLOCKS
 
 _MOST_RECEIVED = 1e5  # shot-noise units; far beyond it, rounding would spoil the Holevo bound
 _FITTED = 4  # two offsets, a gain and a phase
@@ -31,7 +32,7 @@ class Moments:
     error in what Bob knows of Alice's values, as a share of hers. The kurtoses are excess ones. `hidden_share` is the
     share of the receiver's variance that its tolerated faults may hide, and `residual_hidden_share` the same for
     its noise. `spread` is the w of the transmitter's modulation. The shapes are the excess kurtoses of the two without
-    glitches, with their signs.
+    glitches, with their signs. The scores are the receiver's `block_scores` and the transmitter's `departure_score`.
     """
 
     counts: tuple[int, int]
@@ -46,6 +47,8 @@ class Moments:
     spread: float = 0.0
     received_shape: float = 0.0
     residual_shape: float = 0.0
+    calm_scores: tuple[float, ...] = (0.0,) * len(BLOCKS)
+    departure_score: float = 0.0
 
     @property
     def samples(self) -> int:

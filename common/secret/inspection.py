@@ -9,12 +9,12 @@ from common.kernels.arrays import ByParity
 from common.model.calibration import Calibration, ends
 from common.model.selection import Selection
 from common.secret.statements import Findings
-from common.signal.calm import calm_of
+from common.signal.calm import block_scores, calm_of
 from common.signal.constellation import Constellation
 from common.signal.filling import filling_of
 from common.signal.fingerprints import Turns
 from common.signal.framed import Framed
-from common.signal.modulation import departure_of, dependence_bits
+from common.signal.modulation import departure_of, departure_score, dependence_bits
 from common.signal.repeats import echo_bits_per_sample, repeated_share
 from common.signal.shape import Shape, block_powers_of, shapes_of
 from common.signal.tails import cuts_of, excluded_outliers
@@ -23,7 +23,7 @@ from common.signal.tails import cuts_of, excluded_outliers
 _CLIPPED, _FILLED = 3.0, 2.0
 _MOST_LEVELS = 1024  # of a constellation in one quadrature, however it is turned
 
-OwnMoments = tuple[float, float, float, float, float, float]
+OwnMoments = tuple[float, float, float, float, float, float, float]
 
 
 @dataclass(frozen=True)
@@ -43,13 +43,15 @@ class Inspection:
     def own_moments(self, scale: ByParity) -> OwnMoments:
         """The first fields of a site's moments: the scales, the variances of I and Q over their squares, and at a
         receiver max(kurtosis - 3 sqrt(24 / n), 0) and the shape, whose estimate is 6 / n short in each quadrature.
+        A transmitter gives its departure's score.
         """
         even, odd = (shape.variance / unit / unit for shape, unit in zip(self._shapes, scale, strict=True))
+        score = departure_score(self._shapes) if self.transmitting else 0.0
         if not self.receiving:
-            return *scale, even, odd, 0.0, 0.0
+            return *scale, even, odd, 0.0, 0.0, score
         total = self.framed.total
         shape = sum(each.count * each.tamed_kurtosis + 6 for each in self._shapes if each.count) / total
-        return *scale, even, odd, max(self._kurtosis - 3 * math.sqrt(24 / total), 0), shape
+        return *scale, even, odd, max(self._kurtosis - 3 * math.sqrt(24 / total), 0), shape, score
 
     @property
     def _kurtosis(self) -> float:
@@ -79,6 +81,8 @@ class Inspection:
             outlier_share=excluded_outliers(framed, self.usable, shapes, transmits=not self.receiving),
             hidden_share=min(_CLIPPED * found.clipped_share + _FILLED * filling.suspect + lighter, 1),
         )
+        if self.receiving:
+            found = found.with_calm_scores(block_scores(powers))
         if not self.transmitting:
             return found
         va = max(ends(calibration.va)[1] for calibration in self.transmitting)

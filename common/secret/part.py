@@ -36,6 +36,11 @@ class Part(BaseModel):
     def samples(self) -> int:
         return sum(self.counts)
 
+    @property
+    def own_bound(self) -> float | None:
+        """The user's, in bits for all samples."""
+        return None if self.eve_bits_per_sample is None else self.eve_bits_per_sample * self.samples
+
     @cached_property
     def statements(self) -> Statements:
         return Statements.read(Reader(self.statement_bytes), bool(self.calibrations))

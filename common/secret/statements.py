@@ -2,7 +2,8 @@
 
 import math
 import struct
-from dataclasses import astuple, dataclass
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, replace
 from typing import Any, ClassVar, Self
 
 from common.model.calibration import Direction
@@ -12,6 +13,7 @@ from common.secret.estimation import Moments
 
 _PICKED_OUT = 20.0  # variances: the square of the largest samples, which the eavesdropper would like to see go
 _LARGEST = 1e38  # fits a float32
+_SCORE_STEPS = 16
 _PILOTS_ROOM = 1.2  # for the two sites' counts of the same pilots
 
 
@@ -25,6 +27,7 @@ class _Statement:
         f   a float32, and F one that may be negative
         u   the upper half of a float32, rounded up
         S   the same, rounded to nearest, which may be negative
+        z   a score in standard errors, as a signed byte of sixteenths
         ?   a flag, which needs no bits of its own
     """
 
@@ -51,6 +54,8 @@ class _Statement:
 def _pack(kind: str, value: float) -> bytes:
     if kind in "d?":
         return struct.pack("<d", value) if kind == "d" else b""
+    if kind == "z":
+        return struct.pack("<b", round(min(max(_SCORE_STEPS * value, -127), 127)))
     single = struct.pack("<f", min(max(value, -_LARGEST), _LARGEST))
     if kind in "fF":
         return single
@@ -60,6 +65,8 @@ def _pack(kind: str, value: float) -> bytes:
 def _unpack(kind: str, reader: Reader) -> Any:
     if kind == "?":
         return True
+    if kind == "z":
+        return reader.unpack("b")[0] / _SCORE_STEPS
     (value,) = reader.unpack(kind.lower()) if kind in "dfF" else struct.unpack("<f", bytes(2) + reader.take(2))
     if not math.isfinite(value) or (value < 0 and kind.islower()):
         raise ProtocolError("a statement about the samples is out of range")
@@ -72,7 +79,8 @@ class Findings(_Statement):
 
     `cut_variance` is the share of the variance that light tails are sure to hide, and `hidden_share` the share that all
     faults together may. `departure` and `dependence_bits` are a transmitter's distance from Gaussian modulation, in
-    shape and in time. `outlier_share` counts excluded samples that stand out.
+    shape and in time. `outlier_share` counts excluded samples that stand out. The last five are a receiver's
+    `block_scores`, which only a block of many batches makes use of.
     """
 
     is_replay: bool = False
@@ -86,8 +94,21 @@ class Findings(_Statement):
     hidden_share: float = 0.0
     departure: float = 0.0
     dependence_bits: float = 0.0
+    calm_16: float = 0.0
+    calm_64: float = 0.0
+    calm_256: float = 0.0
+    calm_1024: float = 0.0
+    calm_4096: float = 0.0
 
-    LAYOUT = "?uuuuuuuuuu"
+    LAYOUT = "?uuuuuuuuuuzzzzz"
+
+    @property
+    def calm_scores(self) -> tuple[float, ...]:
+        return self.calm_16, self.calm_64, self.calm_256, self.calm_1024, self.calm_4096
+
+    def with_calm_scores(self, scores: Sequence[float]) -> Self:
+        first, second, third, fourth, fifth = scores
+        return replace(self, calm_16=first, calm_64=second, calm_256=third, calm_1024=fourth, calm_4096=fifth)
 
     @property
     def spread(self) -> float:
@@ -106,7 +127,8 @@ class _SiteMoments(_Statement):
     """The scales turn the protocol's standardised even and odd samples back into the site's own units.
 
     The variances are plain ones, of standardised samples. `kurtosis` is the excess one, where that is clearly above 0,
-    and `shape` the same without glitches and with its sign. Only a receiver gives those two.
+    and `shape` the same without glitches and with its sign. Only a receiver gives those two, and only a transmitter
+    the `departure_score`.
     """
 
     even_scale: float
@@ -115,6 +137,7 @@ class _SiteMoments(_Statement):
     odd_variance: float
     kurtosis: float
     shape: float
+    departure_score: float
 
     @property
     def variances(self) -> tuple[float, float]:
@@ -129,7 +152,7 @@ class _SiteMoments(_Statement):
 class AliceMoments(_SiteMoments):
     dither_variance: float
 
-    LAYOUT = "ddffuSu"
+    LAYOUT = "ddffuSzu"
 
 
 @dataclass(frozen=True)
@@ -149,7 +172,7 @@ class BobMoments(_SiteMoments):
     qi: float
     qq: float
 
-    LAYOUT = "ddffuSuuSuuFFFF"
+    LAYOUT = "ddffuSzuuSuuFFFF"
 
 
 @dataclass(frozen=True)
@@ -196,6 +219,8 @@ class Statements:
             spread=at_transmitter.spread,
             received_shape=receiver.shape,
             residual_shape=bob.residual_shape,
+            calm_scores=at_receiver.calm_scores,
+            departure_score=transmitter.departure_score,
         )
 
 

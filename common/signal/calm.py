@@ -13,7 +13,7 @@ BLOCKS = 16, 64, 256, 1024, 4096  # samples
 GLITCH = 6.0  # deviations: values are cut off here, or a few large ones would make up for many that are missing
 _FEWEST_BLOCKS = 32
 _PER_DEFICIT = 2.5  # deviations of a block's power: a cut shifts it by up to 1.25, and the blocks may be others
-_CHARGED, _BEYOND_DOUBT = 3, 6  # standard errors
+CHARGED, _BEYOND_DOUBT = 3, 6  # standard errors
 
 
 class Calm(NamedTuple):
@@ -32,15 +32,31 @@ def calm_of(kurtosis: float, samples: int, powers: Doubles) -> Calm:
     w = 2.5 sqrt(2/L), and d = 1 - (L/2) var(P) / mean(P)^2 for the blocks' powers P. The result is the largest size
     less 3 errors, and less 6, and at least 0. `powers` has the shape (len(BLOCKS), 3).
     """
-    signs = [(-kurtosis / 2, math.sqrt(6 / samples))]
-    for size, (blocks, total, squares) in zip(BLOCKS, powers.tolist(), strict=True):
-        if blocks >= _FEWEST_BLOCKS and total > 0:
-            # A Gaussian block's power has a relative variance of 2 / size.
-            deficit = 1 - (squares * blocks / total**2 - 1) * blocks / (blocks - 1) * size / 2
-            weight = _PER_DEFICIT * math.sqrt(2 / size)
-            signs.append((weight * deficit, weight * math.sqrt((2 + 12 / size) / blocks)))
-    charged, certain = (max(0, *(size - width * error for size, error in signs)) for width in (_CHARGED, _BEYOND_DOUBT))
+    signs = [(-kurtosis / 2, kurtosis_error(samples)), *map(_block_sign, BLOCKS, powers.tolist())]
+    charged, certain = (max(0, *(size - width * error for size, error in signs)) for width in (CHARGED, _BEYOND_DOUBT))
     return Calm(charged, certain)
+
+
+def block_scores(powers: Doubles) -> list[float]:
+    """For each size of block, its sign in standard errors; 0 where the blocks are too few."""
+    return [size / error for size, error in map(_block_sign, BLOCKS, powers.tolist())]
+
+
+def kurtosis_error(samples: int) -> float:
+    return math.sqrt(6 / samples)
+
+
+def block_error(size: int, blocks: float) -> float:
+    return _PER_DEFICIT * math.sqrt(2 / size * (2 + 12 / size) / blocks)
+
+
+def _block_sign(size: int, sums: list[float]) -> tuple[float, float]:
+    blocks, total, squares = sums
+    if blocks < _FEWEST_BLOCKS or not total > 0:
+        return 0.0, 1.0
+    # A Gaussian block's power has a relative variance of 2 / size.
+    deficit = 1 - (squares * blocks / total**2 - 1) * blocks / (blocks - 1) * size / 2
+    return _PER_DEFICIT * math.sqrt(2 / size) * deficit, block_error(size, blocks)
 
 
 @float_kernel

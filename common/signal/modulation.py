@@ -18,6 +18,7 @@ _BLUR = 0.7  # bins of Gaussian noise, so that such a grid cannot beat with the 
 _PEAK = 40.0  # times the mean power by chance, which reaches that once in 10^13 batches
 _SMOOTH = 0.01  # what a departure that the moments see and charge may add to the characteristic function
 _SIGNIFICANT = 30.0  # chi-squared with 5 degrees: one chance in 10^5
+_CHANCE_ERROR = math.sqrt(10)  # the deviation of that chi-squared
 _COARSEST_STEP = 1.0  # deviations of the vacuum, which blurs a finer grid for the eavesdropper too
 
 
@@ -30,13 +31,33 @@ def departure_of(framed: Framed, shapes: Sequence[Shape], va: float) -> float:
     present = [shape for shape in shapes if shape.count]
     if not all(shape.deviation for shape in present) or _is_coarse(present, va) or _has_structure(framed, shapes):
         return 1.0
+    terms = _terms(present)
+    if sum(term * count for term, count in terms) < _SIGNIFICANT:
+        return 0.0
+    return min(sum(term for term, _ in terms) * 2 / len(present), 1.0)
+
+
+def departure_score(shapes: Sequence[Shape]) -> float:
+    """A departure that chance could explain, in standard errors of its chi-squared. `departure_of` has any other."""
+    present = [shape for shape in shapes if shape.count]
+    if not all(shape.deviation for shape in present):
+        return 0.0
+    chi_squared = sum(term * count for term, count in _terms(present))
+    return (chi_squared - (3 * len(present) - 1)) / _CHANCE_ERROR if chi_squared < _SIGNIFICANT else 0.0
+
+
+def departure_error(samples: int) -> float:
+    """The departure for which one standard error of that score stands."""
+    return 2 * _CHANCE_ERROR / samples
+
+
+def _terms(present: Sequence[Shape]) -> list[tuple[float, int]]:
+    """Each with the samples that it rests on."""
     terms = [(shape.skew**2 / 6 + shape.kurtosis**2 / 24, shape.count) for shape in present]
     if len(present) == 2:
         imbalance = math.log(present[0].deviation / present[1].deviation)
         terms.append((imbalance**2, round(2 / (1 / present[0].count + 1 / present[1].count))))
-    if sum(term * count for term, count in terms) < _SIGNIFICANT:
-        return 0.0
-    return min(sum(term for term, _ in terms) * 2 / len(present), 1.0)
+    return terms
 
 
 def dependence_bits(framed: Framed, shapes: Sequence[Shape]) -> float:

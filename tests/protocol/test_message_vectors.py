@@ -192,9 +192,9 @@ def test_bytes_are_read_as_their_meaning(name):
     assert LAYOUTS[vector["layout"]].read(body) == vector["means"]
 
 
-def test_a_short_field_rounds_a_charge_up_and_a_shape_to_the_nearest():
-    moments = AliceMoments(0, 0, 0, 0, kurtosis=1 + 2**-20, shape=-1 - 2**-9, dither_variance=0)
-    assert moments.encode() == bytes.fromhex("3000 813f 80bf")
+def test_a_short_field_rounds_a_charge_up_a_shape_to_the_nearest_and_a_score_into_range():
+    moments = AliceMoments(0, 0, 0, 0, kurtosis=1 + 2**-20, shape=-1 - 2**-9, departure_score=-9, dither_variance=0)
+    assert moments.encode() == bytes.fromhex("7000 813f 80bf 81")
 
 
 def test_every_answer_item_and_use_has_a_vector():

@@ -21,7 +21,7 @@ ITEMS = [("plane", 0), ("syndrome", 3), ("extension", 2), ("plane sums", 2), ("c
 LEAKS = ("disclosed_levels", "syndromes", "bch", "verification", "feedback", "parameters")
 STEPS = ("disclose", "size", "seed", "hash", "confirm", "roster")
 # The bytes of each field of a statement. The scales, the only fields of 8, follow from the pairs and are no leak.
-FINDINGS, SITE_MOMENTS = [0] + [2] * 10, [8, 8, 4, 4, 2, 2]
+FINDINGS, SITE_MOMENTS = [0] + [2] * 10 + [1] * 5, [8, 8, 4, 4, 2, 2, 1]
 ALICE_MOMENTS, BOB_MOMENTS = [*SITE_MOMENTS, 2], SITE_MOMENTS + [2] * 5 + [4] * 4
 
 

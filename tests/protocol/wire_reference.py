@@ -1,7 +1,6 @@
 """What Alice publishes, from the definitions and in plain Python. Bit strings are lists of 0 and 1."""
 
 import math
-import struct
 from collections import Counter
 
 import numpy as np
@@ -79,13 +78,6 @@ def toeplitz(data, seed, output_bits):
     data = np.unpackbits(np.frombuffer(data, np.uint8)).astype(int)
     seed = np.unpackbits(np.frombuffer(seed, np.uint8))[: len(data) + output_bits - 1]
     return np.packbits([seed[i - np.arange(len(data))] @ data % 2 for i in range(output_bits)]).tobytes()
-
-
-def statement(layout, values):
-    """16 bits that say which fields are not 0, and those: d has 8 bytes, f and F have 4, u and S a float's upper 2."""
-    present = [(kind, value) for kind, value in zip(layout, values, strict=True) if value and kind != "?"]
-    fields = (struct.pack("<d" if kind == "d" else "<f", value)[2 * (kind in "uS") :] for kind, value in present)
-    return packed([bool(value) for value in values], 16) + b"".join(fields)
 
 
 def block_length(batches, left_out, is_early, parts):
