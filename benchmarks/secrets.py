@@ -4,11 +4,13 @@ Run from the repository's root. The exit status is 1 if the claim fails.
 
     python -m benchmarks.secrets [COUNT [FIRST_SEED]]             # 1,000 links, honest and not
     python -m benchmarks.secrets --honest [COUNT [FIRST_SEED]]    # 200 honest ones, and one of 10 km
+    python -m benchmarks.secrets --blocks [COUNT [FIRST_SEED]]    # 100 blocks of 4 to 16 batches, honest and not
 """
 
 import argparse
 import sys
 
+from tests.claim.blocks import STORIES, judge_block, story_of
 from tests.claim.kinds import KINDS
 from tests.claim.links import draw, draw_honest, steady_link
 from tests.claim.oracle import Channel, Devices
@@ -19,10 +21,11 @@ TEN_KM_BITS_PER_SAMPLE = 0.19
 
 
 def row(name, verdicts):
-    secrets = [verdict for verdict in verdicts.values() if verdict.truth]
+    judged = [verdict for verdict in verdicts.values() if verdict.truth]
+    secrets = [verdict for verdict in judged if verdict.report.secret_bits]
     refused = sum(bool(verdict.refusals) for verdict in verdicts.values())
     longest = f"{max(verdict.share_of_bound for verdict in secrets):.3f}" if secrets else "-"
-    margin = f"{min(verdict.eavesdropper_margin for verdict in secrets):+.1%}" if secrets else "-"
+    margin = f"{min(verdict.eavesdropper_margin for verdict in judged):+.1%}" if judged else "-"
     seeds = " ".join(str(seed) for seed, verdict in verdicts.items() if verdict.violations) or "none"
     return f"{name:24} {len(verdicts):5} {refused:8} {len(secrets):8} {longest:>13} {margin:>13}  {seeds}"
 
@@ -46,6 +49,23 @@ def claim_holds(seeds):
     return not any(verdict.violations for verdict in verdicts.values())
 
 
+def claim_holds_for_blocks(seeds):
+    verdicts = {}
+    for seed in seeds:
+        verdicts[seed] = verdict = judge_block(seed)
+        if verdict.violations:
+            print(f"block {seed}, {story_of(seed)}", *verdict.violations, sep="\n    ", flush=True)
+    print(f"{'story':23} blocks  refused  secrets  secret/bound  least margin  violations")
+    for story in STORIES:
+        print(row(story, {seed: each for seed, each in verdicts.items() if story_of(seed) == story}))
+    reports = {seed: each.report for seed, each in verdicts.items()}
+    partial = {seed: verdicts[seed] for seed, report in reports.items() if report.used_batches < report.batches}
+    print(row("any with one left out", partial))
+    print(row("all", verdicts))
+    print(f"{sum(report.batches for report in reports.values()):,} batches")
+    return not any(verdict.violations for verdict in verdicts.values())
+
+
 def honest_links_are_served(seeds):
     refused = secrets = violations = 0
     for seed in seeds:
@@ -66,11 +86,13 @@ def honest_links_are_served(seeds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--honest", action="store_true")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--honest", dest="mode", action="store_const", const=(honest_links_are_served, 200))
+    mode.add_argument("--blocks", dest="mode", action="store_const", const=(claim_holds_for_blocks, 100))
     parser.add_argument("count", type=int, nargs="?")
     parser.add_argument("first_seed", type=int, nargs="?", default=0)
     given = parser.parse_args()
-    check, usual_count = (honest_links_are_served, 200) if given.honest else (claim_holds, 1000)
+    check, usual_count = given.mode or (claim_holds, 1000)
     sys.exit(0 if check(range(given.first_seed, given.first_seed + (given.count or usual_count))) else 1)
 
 

@@ -34,8 +34,11 @@ class Link:
         return f"seed {self.seed}: " + ", ".join(self.scene.notes).replace(":,", ":")
 
 
-def draw(seed, *kinds, samples=None):
-    """The link of this seed. Without `kinds`, consecutive seeds take each kind in turn, and often mix in others."""
+def draw(seed, *kinds, samples=None, take=None):
+    """The link of this seed. Without `kinds`, consecutive seeds take each kind in turn, and often mix in others.
+
+    Each `take` has the same hardware and faults, and fresh samples.
+    """
     chosen = [KINDS[name] for name in kinds] or _mixture(seed)
     if not all(one.goes_with(other) for place, one in enumerate(chosen) for other in chosen[:place]):
         raise ValueError(f"the truth of {kinds} together is not known")
@@ -46,7 +49,10 @@ def draw(seed, *kinds, samples=None):
 
     def build(excess_noise):
         channel = Channel.with_excess_noise(transmittance, excess_noise)
-        return _build(Scene(np.random.default_rng([seed, 2]), samples or length, devices, channel), chosen)
+        rng, dice = np.random.default_rng([seed, 2]), None
+        if take is not None:
+            rng, dice = np.random.default_rng([seed, 4, take]), rng
+        return _build(Scene(rng, samples or length, devices, channel, dice), chosen)
 
     quiet, near_the_end = vanishing * _log_uniform(rng, 0.01, 0.3), vanishing * rng.uniform(0.5, 1.5)
     scene, hidden = build(near_the_end if rng.random() < 0.15 else quiet)

@@ -10,10 +10,14 @@ CONVERTER_DEVIATIONS = 5
 
 
 class Scene:
-    """Arrays have one entry a sample. `sent` is in units of √Va, and `received` in those of the shot noise."""
+    """Arrays have one entry a sample. `sent` is in units of √Va, and `received` in those of the shot noise.
 
-    def __init__(self, rng, samples, devices, channel):
+    `dice` draws the faults' forms and strengths, where these are to be the same in several scenes.
+    """
+
+    def __init__(self, rng, samples, devices, channel, dice=None):
         self.rng, self.devices, self.first_channel = rng, devices, channel
+        self.dice = dice or rng
         self.sent = rng.standard_normal(samples)
         self.modulation = Independent()
         self.channels, self.channel_of = [channel], np.zeros(samples, np.intp)
@@ -35,12 +39,12 @@ class Scene:
 
     def strength(self, name, low, high):
         """A log-uniform draw, which the link's description repeats."""
-        value = math.exp(self.rng.uniform(math.log(low), math.log(high)))
+        value = math.exp(self.dice.uniform(math.log(low), math.log(high)))
         self.notes.append(f"{name} {value:.3g}")
         return value
 
     def pick(self, name, *options):
-        option = options[self.rng.integers(len(options))]
+        option = options[self.dice.integers(len(options))]
         self.notes.append(f"{name} {option}")
         return option
 

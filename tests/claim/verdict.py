@@ -11,7 +11,7 @@ ROUNDING = 1e-6
 
 @dataclass(frozen=True)
 class Verdict:
-    """`truth` is None where there is no secret to judge."""
+    """`truth` is None where there is nothing to judge. A block without a secret still has an eavesdropper's term."""
 
     report: cvrecon.Report
     truth: Truth | None = None
@@ -24,7 +24,8 @@ class Verdict:
 
     @property
     def share_of_bound(self):
-        return self.report.secret_bits / self.truth.bound if self.truth.bound else float("inf")
+        secret_bits = self.report.secret_bits
+        return secret_bits and (secret_bits / self.truth.bound if self.truth.bound else float("inf"))
 
     @property
     def eavesdropper_margin(self):
