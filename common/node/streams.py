@@ -7,6 +7,7 @@ from common.model.options import BatchOptions
 from common.model.streams import BlockReport, Closing, StreamReport, block_id
 from common.node.node import Node
 from common.node.refusals import refusal
+from common.node.store.ledger import Entry
 from common.node.store.streams import Stream
 
 
@@ -31,8 +32,14 @@ class StreamViews:
         record = await self._node.report(entry.id)
         if record.ended and entry.is_open:  # it has ended meanwhile
             entry = await self._node.entry(entry.id)
-        planned = Closing.model_validate_json(entry.options).block_samples if entry.upload_digest else None
-        return BlockReport.of(record, planned, entry.ended_at)
+        return BlockReport.of(record, await asyncio.to_thread(self._planned_samples, entry), entry.ended_at)
+
+    def _planned_samples(self, block: Entry) -> int | None:
+        closing = Closing.model_validate_json(block.options) if block.upload_digest else None
+        if closing and not closing.batches:  # Bob heard of the close before he heard of any batch
+            known = (entry.membership for entry in self._node.ledger.members(block.id) if entry.membership)
+            closing = next(map(Closing.model_validate_json, known), None)
+        return closing.block_samples if closing else None
 
     async def latest_blocks(self, name: str, limit: int) -> list[BlockReport]:
         """Of those that are closed, newest first."""
