@@ -14,6 +14,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AsyncClient",
+    "BlockFailed",
+    "BlockReport",
     "Calibration",
     "Client",
     "CvreconError",
@@ -22,6 +24,7 @@ __all__ = [
     "Report",
     "Result",
     "ServiceError",
+    "StreamReport",
     "read_samples",
     "reconcile",
 ]
@@ -29,6 +32,8 @@ __all__ = [
 # Names load on first use, so that the command line starts without NumPy, Numba or httpx.
 _HOMES = {
     "AsyncClient": "cvrecon._client",
+    "BlockFailed": "common.model.errors",
+    "BlockReport": "common.model.streams",
     "Calibration": "common.model.calibration",
     "Client": "cvrecon._client",
     "CvreconError": "common.model.errors",
@@ -37,14 +42,16 @@ _HOMES = {
     "Report": "common.model.report",
     "Result": "cvrecon._local",
     "ServiceError": "common.model.errors",
+    "StreamReport": "common.model.streams",
     "read_samples": "common.samples",
     "reconcile": "cvrecon._local",
 }
 
 if TYPE_CHECKING:
     from common.model.calibration import Calibration
-    from common.model.errors import CvreconError, InputError, ReconciliationFailed, ServiceError
+    from common.model.errors import BlockFailed, CvreconError, InputError, ReconciliationFailed, ServiceError
     from common.model.report import Report
+    from common.model.streams import BlockReport, StreamReport
     from common.samples import read_samples
     from cvrecon._client import AsyncClient, Client
     from cvrecon._local import Result, reconcile

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from common.model.report import Report
+    from common.model.streams import BlockReport
 
 
 class CvreconError(Exception):
@@ -35,6 +36,18 @@ class ReconciliationFailed(CvreconError):
         self.report = report
 
     def __reduce__(self) -> tuple[type[ReconciliationFailed], tuple[Report]]:
+        return type(self), (self.report,)
+
+
+class BlockFailed(CvreconError):
+    """A block ended with no secret at all, not even an empty one. `report` says why."""
+
+    def __init__(self, report: BlockReport) -> None:
+        error = report.error
+        super().__init__(error.message if error else "no secret came out", error.code if error else "no_key")
+        self.report = report
+
+    def __reduce__(self) -> tuple[type[BlockFailed], tuple[BlockReport]]:
         return type(self), (self.report,)
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import io
+import time
 from collections.abc import AsyncIterator, Iterator
 from typing import Any, BinaryIO, Self, Unpack
 
@@ -11,6 +12,8 @@ from numpy.typing import NDArray
 
 from common.model.errors import ServiceError
 from common.model.report import Report
+from common.model.streams import BlockReport, StreamReport
+from common.samples.exclusions import IndexSource
 from cvrecon._client import calls
 from cvrecon._client.bodies import Source
 from cvrecon._client.connection import Connection, Retries
@@ -43,6 +46,9 @@ class AsyncClient(Connection):
         answers = [await self._fetch(call) for call in puts]
         return calls.read_report(answers[-1])
 
+    async def exclude(self, batch_id: str, indices: IndexSource) -> None:
+        await self._fetch(await asyncio.to_thread(calls.exclude, batch_id, indices))
+
     async def report(self, batch_id: str, wait: float = 0) -> Report:
         return calls.read_report(await self._fetch(calls.report(batch_id, wait)))
 
@@ -74,6 +80,39 @@ class AsyncClient(Connection):
             reports, call = calls.read_page(await self._fetch(call))
             for report in reports:
                 yield report
+
+    async def streams(self) -> list[StreamReport]:
+        return calls.read_streams(await self._fetch(calls.STREAMS))
+
+    async def stream(self, name: str) -> StreamReport:
+        return StreamReport.model_validate_json(await self._fetch(calls.stream(name)))
+
+    async def blocks(self, stream: str, limit: int = 100) -> list[BlockReport]:
+        return calls.read_blocks(await self._fetch(calls.blocks(stream, limit)))
+
+    async def block(self, stream: str, number: int, wait: float = 0) -> BlockReport:
+        return BlockReport.model_validate_json(await self._fetch(calls.block(stream, number, wait)))
+
+    async def wait_block(self, stream: str, number: int, timeout: float | None = None) -> BlockReport:
+        polls = calls.block_polls(stream, number, timeout)
+        while True:
+            poll, sent_at = next(polls), time.monotonic()
+            try:
+                if (report := BlockReport.model_validate_json(await self._fetch(poll))).ended:
+                    return calls.block_succeeded(report)
+            except ServiceError as error:
+                calls.raise_unless_yet_to_come(error, poll, sent_at)
+
+    async def block_secret(self, stream: str, number: int) -> bytes:
+        return await self._fetch(calls.block_secret(stream, number))
+
+    async def close_block(self, stream: str) -> BlockReport:
+        content = io.BytesIO()
+        await self._send(calls.close_block(stream), content, retry_seconds=0)
+        return BlockReport.model_validate_json(content.getvalue())
+
+    async def delete_block(self, stream: str, number: int) -> None:
+        await self._fetch(calls.delete_block(stream, number))
 
     async def _fetch(self, call: calls.Call) -> bytes:
         content = io.BytesIO()

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from common.model.errors import ServiceError
 from common.model.report import Report
+from common.model.streams import BlockReport, StreamReport
+from common.samples.exclusions import IndexSource
 from cvrecon._client import calls
 from cvrecon._client.bodies import Source
 from cvrecon._client.connection import Connection, Retries
@@ -50,6 +52,10 @@ class Client(Connection):
         answers = [self._fetch(call) for call in calls.upload(batch_id, samples, options)]
         return calls.read_report(answers[-1])
 
+    def exclude(self, batch_id: str, indices: IndexSource) -> None:
+        """Send a list of exclusions ahead of its samples. After them, the node refuses any list but the batch's own."""
+        self._fetch(calls.exclude(batch_id, indices))
+
     def report(self, batch_id: str, wait: float = 0) -> Report:
         """The report as it stands, after up to `wait` seconds for the batch to end."""
         return calls.read_report(self._fetch(calls.report(batch_id, wait)))
@@ -87,6 +93,47 @@ class Client(Connection):
         while call:
             reports, call = calls.read_page(self._fetch(call))
             yield from reports
+
+    def streams(self) -> list[StreamReport]:
+        """Every stream that a batch has joined, by name."""
+        return calls.read_streams(self._fetch(calls.STREAMS))
+
+    def stream(self, name: str) -> StreamReport:
+        """Its totals, its open block, and what size of block the recent channel would want."""
+        return StreamReport.model_validate_json(self._fetch(calls.stream(name)))
+
+    def blocks(self, stream: str, limit: int = 100) -> list[BlockReport]:
+        """The latest blocks that are closed, newest first."""
+        return calls.read_blocks(self._fetch(calls.blocks(stream, limit)))
+
+    def block(self, stream: str, number: int, wait: float = 0) -> BlockReport:
+        """The report as it stands, after up to `wait` seconds for the block to end. Blocks count from 0."""
+        return BlockReport.model_validate_json(self._fetch(calls.block(stream, number, wait)))
+
+    def wait_block(self, stream: str, number: int, timeout: float | None = None) -> BlockReport:
+        """The report once the block is done, even one that has yet to be opened. Raises BlockFailed if it failed."""
+        polls = calls.block_polls(stream, number, timeout)
+        while True:
+            poll, sent_at = next(polls), time.monotonic()
+            try:
+                if (report := BlockReport.model_validate_json(self._fetch(poll))).ended:
+                    return calls.block_succeeded(report)
+            except ServiceError as error:
+                calls.raise_unless_yet_to_come(error, poll, sent_at)
+
+    def block_secret(self, stream: str, number: int) -> bytes:
+        """Empty where the block's `secret_bits` is 0."""
+        return self._fetch(calls.block_secret(stream, number))
+
+    def close_block(self, stream: str) -> BlockReport:
+        """End the open block early, unless it is empty. It is sent once, since a repetition could close the next."""
+        content = io.BytesIO()
+        self._send(calls.close_block(stream), content, retry_seconds=0)
+        return BlockReport.model_validate_json(content.getvalue())
+
+    def delete_block(self, stream: str, number: int) -> None:
+        """Erase a closed block's secret. The report stays."""
+        self._fetch(calls.delete_block(stream, number))
 
     def _fetch(self, call: calls.Call) -> bytes:
         content = io.BytesIO()

@@ -2,10 +2,12 @@
 
 import io
 import json
+import numbers
 import re
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal, TypedDict, get_args
 
 import httpx
@@ -13,9 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.model.calibration import CalibrationSource, calibration_query
-from common.model.errors import InputError, ReconciliationFailed, ServiceError
+from common.model.errors import BlockFailed, InputError, ReconciliationFailed, ServiceError
 from common.model.options import NAME_PATTERN
 from common.model.report import Report
+from common.model.streams import BLOCK_NUMBERS, BlockReport, StreamReport
 from common.samples.exclusions import IndexSource, read_indices
 from cvrecon._client.bodies import Body, Source, array_body, samples_body
 
@@ -38,6 +41,8 @@ class UploadOptions(TypedDict, total=False):
     eve_bits_per_sample: float | None
     calibration: CalibrationSource | None
     delivery: str | None
+    stream: str | None
+    block_samples: float | None
 
 
 @dataclass(frozen=True)
@@ -66,16 +71,24 @@ class Call:
 
 HEALTH = Call("GET", "/healthz")
 FIRST_PAGE = Call("GET", "/v1/batches")
+STREAMS = Call("GET", "/v1/streams")
 
 
 def upload(batch_id: str, samples: Source, options: Mapping[str, Any]) -> list[Call]:
     """The exclusions, if there are any, and then the samples, whose answer is the report."""
     route, query = _route(batch_id), dict(options)
     query = calibration_query(query.pop("calibration", None)) | query
-    puts: list[tuple[str, dict[str, Any], Body]] = [(route, query, samples_body(samples))]
-    if (exclude := query.pop("exclude", None)) is not None:
-        puts.insert(0, (f"{route}/exclude", {}, array_body(read_indices(exclude).values)))
-    return [Call("PUT", *put, patience=put[2].size / SLOWEST_READER_BYTES_PER_SECOND) for put in puts]
+    indices = query.pop("exclude", None)
+    last = _put(route, query, samples_body(samples))
+    return [last] if indices is None else [exclude(batch_id, indices), last]
+
+
+def exclude(batch_id: str, indices: IndexSource) -> Call:
+    return _put(f"{_route(batch_id)}/exclude", {}, array_body(read_indices(indices).values))
+
+
+def _put(path: str, query: Mapping[str, Any], body: Body) -> Call:
+    return Call("PUT", path, query, body, patience=body.size / SLOWEST_READER_BYTES_PER_SECOND)
 
 
 def report(batch_id: str, wait: float = 0) -> Call:
@@ -83,12 +96,20 @@ def report(batch_id: str, wait: float = 0) -> Call:
 
 
 def polls(batch_id: str, timeout: float | None) -> Iterator[Call]:
-    """Requests that each hold until the batch has ended. Raises ServiceError once `timeout` has passed."""
+    return _polls(partial(report, batch_id), f"batch {batch_id}", timeout)
+
+
+def block_polls(name: str, number: int, timeout: float | None) -> Iterator[Call]:
+    return _polls(partial(block, name, number), f"block {number} of stream {name}", timeout)
+
+
+def _polls(poll: Callable[[float], Call], what: str, timeout: float | None) -> Iterator[Call]:
+    """Requests that each hold until it has ended. Raises ServiceError once `timeout` has passed."""
     deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
     while True:
-        yield report(batch_id, round(min(LONGEST_POLL_SECONDS, max(deadline - time.monotonic(), 0)), 3))
+        yield poll(round(min(LONGEST_POLL_SECONDS, max(deadline - time.monotonic(), 0)), 3))
         if time.monotonic() >= deadline:
-            raise ServiceError(f"batch {batch_id} has not ended after {timeout:g} s", "timeout")
+            raise ServiceError(f"{what} has not ended after {timeout:g} s", "timeout")
 
 
 def download(batch_id: str, part: Part) -> Call:
@@ -99,6 +120,45 @@ def download(batch_id: str, part: Part) -> Call:
 
 def delete(batch_id: str) -> Call:
     return Call("DELETE", _route(batch_id))
+
+
+def stream(name: str) -> Call:
+    return Call("GET", _stream_route(name))
+
+
+def blocks(name: str, limit: int) -> Call:
+    return Call("GET", f"{_stream_route(name)}/blocks", {"limit": limit})
+
+
+def block(name: str, number: int, wait: float = 0) -> Call:
+    return Call("GET", _block_route(name, number), {"wait": wait or None}, patience=wait)
+
+
+def block_secret(name: str, number: int) -> Call:
+    return Call("GET", f"{_block_route(name, number)}/secret")
+
+
+def close_block(name: str) -> Call:
+    return Call("POST", f"{_stream_route(name)}/close")
+
+
+def delete_block(name: str, number: int) -> Call:
+    return Call("DELETE", _block_route(name, number))
+
+
+def raise_unless_yet_to_come(error: ServiceError, poll: Call, sent_at: float) -> None:
+    """A node holds the poll for a block that may still be opened, and refuses that for a lost one at once."""
+    was_held = time.monotonic() - sent_at >= 0.9 * poll.patience
+    if not (was_held and error.code in ("stream_not_found", "block_not_found")):
+        raise error
+
+
+def read_streams(content: bytes) -> list[StreamReport]:
+    return [StreamReport.model_validate(each) for each in json.loads(content)["streams"]]
+
+
+def read_blocks(content: bytes) -> list[BlockReport]:
+    return [BlockReport.model_validate(each) for each in json.loads(content)["blocks"]]
 
 
 def read_page(content: bytes) -> tuple[list[Report], Call | None]:
@@ -123,10 +183,16 @@ def succeeded(ended: Report) -> Report:
     return ended
 
 
-def check_id(batch_id: str) -> None:
+def block_succeeded(ended: BlockReport) -> BlockReport:
+    if ended.state != "done":
+        raise BlockFailed(ended)
+    return ended
+
+
+def check_id(batch_id: str, what: str = "a batch id") -> None:
     if not isinstance(batch_id, str) or not re.fullmatch(NAME_PATTERN, batch_id):
         raise InputError(
-            f"{batch_id!r} is not a batch id: use up to 64 letters, digits, '.', '_' and '-', "
+            f"{batch_id!r} is not {what}: use up to 64 letters, digits, '.', '_' and '-', "
             "and start with a letter or digit",
             "invalid_id",
         )
@@ -135,3 +201,14 @@ def check_id(batch_id: str) -> None:
 def _route(batch_id: str) -> str:
     check_id(batch_id)
     return f"/v1/batches/{batch_id}"
+
+
+def _stream_route(name: str) -> str:
+    check_id(name, "a stream's name")
+    return f"{STREAMS.path}/{name}"
+
+
+def _block_route(name: str, number: int) -> str:
+    if not isinstance(number, numbers.Integral) or not 0 <= number < BLOCK_NUMBERS:
+        raise InputError(f"a block's number is a whole number from 0, not {number!r}", "invalid_option")
+    return f"{_stream_route(name)}/blocks/{int(number)}"

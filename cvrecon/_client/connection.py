@@ -35,7 +35,7 @@ class Connection:
         """`token` is the text of the node's `operator.token`, and `ca` is `ca.pem`, or None for the system's roots.
 
         `timeout` bounds each silence of the node. A request that meets a broken connection or a busy node is sent
-        again for up to `retry_seconds`; every route is safe to repeat.
+        again for up to `retry_seconds`; every route but a block's close is safe to repeat.
         """
         try:
             self.url = node_url(url)

@@ -16,6 +16,8 @@ def python(code, environment, cwd=None):
 def test_the_exports_are_pinned():
     assert sorted(cvrecon.__all__) == [
         "AsyncClient",
+        "BlockFailed",
+        "BlockReport",
         "Calibration",
         "Client",
         "CvreconError",
@@ -24,6 +26,7 @@ def test_the_exports_are_pinned():
         "Report",
         "Result",
         "ServiceError",
+        "StreamReport",
         "read_samples",
         "reconcile",
     ]
@@ -33,7 +36,7 @@ def test_the_exports_are_pinned():
 
 
 def test_every_error_has_one_base():
-    for error in (cvrecon.InputError, cvrecon.ReconciliationFailed, cvrecon.ServiceError):
+    for error in (cvrecon.BlockFailed, cvrecon.InputError, cvrecon.ReconciliationFailed, cvrecon.ServiceError):
         assert issubclass(error, cvrecon.CvreconError)
 
 
