@@ -59,6 +59,8 @@ def reconcile(
     snr: float | None = None,
     eve_bits_per_sample: float | None = None,
     calibration: CalibrationSource | None = None,
+    stream: str | None = None,
+    block_samples: float | None = None,
     workers: int | None = None,
 ) -> Result:
     """Turn two correlated arrays into one verified key. Alice's data becomes the key.
@@ -70,13 +72,17 @@ def reconcile(
     `eve_bits_per_sample` bounds the eavesdropper's information. So does `calibration`: a Calibration, a mapping with
     its keys, or the path of a file with them. Either turns on privacy amplification.
 
+    No later batch can join here, so under `stream` the arrays are a block of one, whatever `block_samples` is.
+
     >>> rng = np.random.default_rng(1)
     >>> x = rng.normal(size=100_000)
     >>> result = reconcile(x, x + 0.5 * rng.normal(size=x.size))
     >>> np.array_equal(result.alice_key, result.bob_key)
     True
     """
-    options = parse_options(profile=profile, snr=snr, eve_bits_per_sample=eve_bits_per_sample)
+    options = parse_options(
+        profile=profile, snr=snr, eve_bits_per_sample=eve_bits_per_sample, stream=stream, block_samples=block_samples
+    )
     workers = count_workers(workers)
     samples = as_samples(alice, "alice"), as_samples(bob, "bob")
     alice_batch, bob_batch = pair_batches(*samples, options, exclude, parse_calibration(calibration))
@@ -127,9 +133,22 @@ def pair_mask(alice: Samples, bob: Samples, exclude: IndexSource | None) -> NDAr
     return exclusion_mask(exclude, alice)
 
 
+def check_bound(options: BatchOptions, is_calibrated: bool) -> None:
+    if options.eve_bits_per_sample is None and not is_calibrated:
+        raise InputError(
+            "a stream gives only secrets, and needs a bound on the eavesdropper: give --calibration or "
+            "--eve-bits-per-sample",
+            "no_secret_bound",
+        )
+
+
 def pair_batches(
     alice: Samples, bob: Samples, options: BatchOptions, exclude: IndexSource | None, calibration: Calibration | None
 ) -> tuple[Batch, Batch]:
+    """The two sides of a block of one."""
+    if options.stream:
+        check_bound(options, calibration is not None)
+        options = options.model_copy(update={"stream": None, "block_samples": None})
     check_pair(alice, bob)
     excluded = pair_mask(alice, bob, exclude)
     hers, his = (

@@ -1,33 +1,31 @@
-"""`cvrecon demo`: one batch through the two real services."""
+"""`cvrecon demo`: one batch, or one block of a stream, through the two real services."""
 
-import base64
-import contextlib
-import filecmp
-import hashlib
+import itertools
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from common.model.calibration import Calibration, parse_calibration
-from common.model.errors import InputError, ReconciliationFailed
+from common.model.calibration import parse_calibration
+from common.model.errors import InputError
 from common.model.options import BatchOptions, parse_options
 from common.model.report import Report
+from common.model.streams import MAX_BLOCK_BATCHES
 from cvrecon.cli import options
-from cvrecon.cli.display import compile_notice, conclude, frame_progress, say
+from cvrecon.cli.display import conclude, conclude_block, frame_progress, say
 from cvrecon.cli.folders import check_results, save_results, scratch_folder
 from cvrecon.cli.reading import Reading
 from cvrecon.cli.submit import downloads, follow
 
 if TYPE_CHECKING:
-    from common.samples import Samples
-    from cvrecon._loopback import Node
+    from cvrecon.cli.demo_nodes import Sites
+    from cvrecon.cli.demo_stream import DemoBatch
 
-BATCH_ID = "demo"
+NAME = "demo"  # of the batch, or the stream
 SIMULATED_SNR = 3.0
 SIMULATED_SAMPLES = 1 << 23
-WARM_UP_SAMPLES = 1 << 16
-LEAST_POOLED_BITS = 128 + 2 * 256  # the pool keeps 128 bits for its key IDs, and halves the rest
+STREAMED_BATCH_SAMPLES, MOST_STREAMED_SAMPLES = 1 << 20, 1 << 30
 
 
 def demo(
@@ -49,30 +47,45 @@ def demo(
     eve_bits_per_sample: options.EveBits = None,
     calibration: options.CalibrationFile = None,
     delivery: options.DeliveryOption = None,
+    stream: options.Stream = None,
+    block_samples: options.BlockSamples = None,
     workers: options.Workers = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Start both real services on loopback, send one batch through them, and compare the keys.
 
     Without files the batch is simulated, at the SNR of --snr or else at SNR 3. With --distance-km it is that
-    of a physical link, and both sites fetch a key by ETSI GS QKD 014.
+    of a physical link, and both sites fetch a key by ETSI GS QKD 014. A long fibre takes a stream of batches.
     """
     from common.samples import as_samples
-    from cvrecon._local import check_pair, count_workers, pair_mask
+    from cvrecon._local import check_bound, check_pair, count_workers, pair_mask
+    from cvrecon.cli.demo_nodes import running_sites, warm_up
+    from cvrecon.cli.demo_stream import DemoBatch, run_block
     from cvrecon.simulation import simulate
 
     if distance_km is not None:
         if alice_file is not None:
             raise InputError("--distance-km simulates a link, and does not go with files", "invalid_option")
         delivery = delivery or "etsi"
+        if stream is None and block_samples is not None:
+            stream = NAME
     batch_options = parse_options(
-        profile=profile, snr=snr, snr_db=snr_db, eve_bits_per_sample=eve_bits_per_sample, delivery=delivery
+        profile=profile,
+        snr=snr,
+        snr_db=snr_db,
+        eve_bits_per_sample=eve_bits_per_sample,
+        delivery=delivery,
+        stream=stream,
+        block_samples=block_samples,
     )
     workers = count_workers(workers)
     with scratch_folder() as scratch:
-        calibrated = None
+        count, calibrated = 1, None
+        later: Iterator[DemoBatch] = iter(())
         if distance_km is not None:
-            alice, bob, calibrated = _simulate_link(distance_km, samples, seed)
+            later, count, stream = _simulate_link(distance_km, samples, seed, batch_options, calibration)
+            _, x, y, calibrated = next(later)
+            alice, bob = as_samples(x, "the simulated batch"), as_samples(y, "the simulated batch")
         elif alice_file is None:
             simulated_snr = batch_options.snr or SIMULATED_SNR
             x, y = simulate(simulated_snr, SIMULATED_SAMPLES if samples is None else samples, seed)
@@ -84,94 +97,91 @@ def demo(
             raise InputError("--samples sizes a simulated batch, and does not go with files", "invalid_option")
         else:
             alice, bob = Reading(variable, column, dtype).open_pair(alice_file, bob_file, scratch)
-        calibrated = parse_calibration(calibration, defaults=calibrated)
+        calibrated = calibrated or parse_calibration(calibration)
         check_pair(alice, bob)
         pair_mask(alice, bob, exclude)  # to name a bad list before the nodes start
+        if stream:
+            check_bound(batch_options, calibrated is not None)
+            planned = block_samples or count * len(alice.values)
+            batch_options = batch_options.model_copy(update={"stream": stream, "block_samples": planned})
         if out:
             check_results(out)
-        _warm_up(alice, bob, batch_options)
-        results = out or scratch
-        report, closing = _through_services(alice, bob, batch_options, exclude, calibrated, workers, scratch, results)
-    conclude(report, as_json, closing)
+        warm_up(alice.values, bob.values, profile)
+        hers, his = (side.values.reshape(-1, side.samples_per_entry) for side in (alice, bob))
+        first, results = DemoBatch(NAME, hers, his, calibrated), out or scratch
+        with running_sites(scratch, workers) as sites:
+            if stream:
+                batches = itertools.chain([first], later)
+                block, closing = run_block(sites, batches, count, batch_options, exclude, results)
+            else:
+                report, closing = _run_batch(sites, first, batch_options, exclude, results)
+    if stream:
+        conclude_block(block, as_json, closing)
+    else:
+        conclude(report, as_json, closing)
 
 
-def _simulate_link(kilometres: float, samples: int | None, seed: int) -> tuple["Samples", "Samples", Calibration]:
-    from common.samples import as_samples
-    from cvrecon.lab.links import plan_demo_link, simulate_link
+def _simulate_link(
+    kilometres: float, samples: int | None, seed: int, given: BatchOptions, calibration: Path | None
+) -> tuple[Iterator["DemoBatch"], int, str | None]:
+    """The batches, their number, and their stream if they need one. The user's calibration overrides the true one."""
+    from common.model.batch import MIN_SAMPLES
+    from cvrecon.cli.demo_stream import DemoBatch
+    from cvrecon.lab import links
+    from cvrecon.lab.acquisitions import record_link
 
-    link, samples = plan_demo_link(kilometres, samples)
-    (x, y), calibration = simulate_link(link, samples, seed)
-    say(
-        f"Simulated {samples:,} samples over {kilometres:g} km: transmittance {link.transmittance:.3f}, "
-        f"excess noise {link.excess_noise:g}, Va {link.va:g}, eta {link.eta:g}, electronic noise "
-        f"{link.electronic_noise:g}, {link.detection}. Reconciliation is reverse, so Alice's node is at the receiver."
+    if samples is not None and samples < MIN_SAMPLES:
+        raise InputError(f"samples must be at least {MIN_SAMPLES:,}, not {samples:,}", "invalid_option")
+    candidates, alone = links.candidate_links(kilometres), None
+    if given.stream is None:
+        alone = (links.best_link(candidates, samples)[0], samples) if samples else links.plan_batch(candidates)
+    if alone:
+        link, size = alone
+        pair, true = links.simulate_link(link, size, seed)
+        say(f"Simulated {size:,} samples over {kilometres:g} km: {links.describe(link)}")
+        return iter([DemoBatch(NAME, *pair, parse_calibration(calibration, defaults=true))]), 1, None
+    size = samples or STREAMED_BATCH_SAMPLES
+    if given.block_samples:
+        count = min(-(-given.block_samples // size), MAX_BLOCK_BATCHES)
+        link = links.best_link(candidates, count * size)[0]
+    elif plan := links.plan_block(candidates, size, MOST_STREAMED_SAMPLES):
+        link, count = plan
+    else:
+        raise InputError(
+            f"--distance-km {kilometres:g}: a secret needs more than the demo's {MOST_STREAMED_SAMPLES:,} samples; "
+            "`cvrecon keyrate --samples` shows how many, and --block-samples asks for them",
+            "invalid_option",
+        )
+    say(f"Simulating a stream of {count:,} batches of {size:,} samples over {kilometres:g} km: {links.describe(link)}")
+    batches = (
+        DemoBatch(f"{NAME}-{number}", one.alice, one.bob, parse_calibration(calibration, defaults=one.calibration))
+        for number, one in enumerate(itertools.islice(record_link(link, size, seed), count))
     )
-    return as_samples(x, "the simulated batch"), as_samples(y, "the simulated batch"), calibration
+    return batches, count, given.stream or NAME
 
 
-def _warm_up(alice: "Samples", bob: "Samples", batch_options: BatchOptions) -> None:
-    """Fill the kernel cache here, where the user can be told, so that the nodes do not each compile in silence."""
-    from cvrecon._local import reconcile
-
-    with compile_notice(), contextlib.suppress(InputError, ReconciliationFailed):
-        reconcile(alice.values[:WARM_UP_SAMPLES], bob.values[:WARM_UP_SAMPLES], profile=batch_options.profile)
-
-
-def _through_services(
-    alice: "Samples",
-    bob: "Samples",
-    batch_options: BatchOptions,
-    exclude: Path | None,
-    calibration: Calibration | None,
-    workers: int,
-    scratch: Path,
-    results: Path,
+def _run_batch(
+    sites: "Sites", batch: "DemoBatch", batch_options: BatchOptions, exclude: Path | None, results: Path
 ) -> tuple[Report, list[str]]:
-    from cvrecon._loopback import loopback_nodes
+    """Its report, and the lines that say what the two nodes served."""
+    from cvrecon.cli.demo_nodes import check_same_files, compare_secrets
 
-    query: dict[str, Any] = batch_options.model_dump(exclude_defaults=True) | {"calibration": calibration}
-    say("Starting Alice's and Bob's services.")
-    with (
-        loopback_nodes(scratch / "sites", ["--workers", str(workers)]) as (alice_node, bob_node),
-        alice_node.client() as at_alice,
-        bob_node.client() as at_bob,
-    ):
-        say(f"Alice is at {alice_node.url} and Bob at {bob_node.url}. Uploading each side's samples.")
-        for client, side in ((at_alice, alice), (at_bob, bob)):
-            client.upload(BATCH_ID, side.values.reshape(-1, side.samples_per_entry), exclude=exclude, **query)
-        with frame_progress(shown=True) as move_bar:
+    query: dict[str, Any] = batch_options.model_dump(exclude_defaults=True) | {"calibration": batch.calibration}
+    for client, values in ((sites.at_alice, batch.alice), (sites.at_bob, batch.bob)):
+        client.upload(batch.id, values, exclude=exclude, **query)
+    with frame_progress(shown=True) as move_bar:
 
-            def watch(report: Report) -> None:
-                alice_node.check_running()
-                move_bar(report)
+        def watch(report: Report) -> None:
+            sites.alice.check_running()
+            move_bar(report)
 
-            report = follow(at_bob, BATCH_ID, watch)
-        follow(at_alice, BATCH_ID, lambda _: bob_node.check_running())
-        save_results(results, report, downloads(at_alice, "alice", report) | downloads(at_bob, "bob", report))
-        return report, _compare(report, results, alice_node, bob_node) if report.state == "done" else []
-
-
-def _compare(report: Report, results: Path, alice: "Node", bob: "Node") -> list[str]:
-    """Check that the two nodes serve the same, and say what that is."""
-    if report.secret_bits == 0:
-        return ["The keys were verified, and left no secret."]
-    if report.delivery != "etsi":
-        name = "secret.bin" if report.delivery else "key.npy"
-        if not filecmp.cmp(results / f"alice_{name}", results / f"bob_{name}", False):
-            raise RuntimeError("the two nodes served different keys")
-        if report.delivery:
-            return [f"The secrets are equal: {report.secret_bits:,} bits from each node."]
-        return [f"The keys are equal: {report.reconciled_samples:,} symbols from each node."]
-    if (report.secret_bits or 0) < LEAST_POOLED_BITS:
-        return ["The secret is too short for a 256-bit key in each direction."]
-    issued = alice.etsi_key("enc_keys")
-    redeemed = bob.etsi_key("dec_keys", key_ID=issued["key_ID"])
-    if issued != redeemed:
-        raise RuntimeError("the two nodes delivered different keys")
-    digests = [hashlib.sha256(base64.b64decode(key["key"])).hexdigest()[:32] for key in (issued, redeemed)]
-    return [
-        f"ETSI GS QKD 014, key_ID {issued['key_ID']}",
-        f"  enc_keys at Alice: SHA-256 {digests[0]}...",
-        f"  dec_keys at Bob:   SHA-256 {digests[1]}...",
-        "The keys are equal: both sites fetched the same 256-bit key.",
-    ]
+        report = follow(sites.at_bob, batch.id, watch)
+    follow(sites.at_alice, batch.id, lambda _: sites.bob.check_running())
+    writers = downloads(sites.at_alice, "alice", report) | downloads(sites.at_bob, "bob", report)
+    save_results(results, report, writers)
+    if report.state != "done":
+        return report, []
+    if report.delivery:
+        return report, compare_secrets(sites, report.secret_bits or 0, report.delivery, results)
+    check_same_files(results, "key.npy")
+    return report, [f"The keys are equal: {report.reconciled_samples:,} symbols from each node."]

@@ -5,8 +5,9 @@ import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 
-from common.model.errors import ReconciliationFailed
+from common.model.errors import BlockFailed, ReconciliationFailed
 from common.model.report import Report
+from common.model.streams import BlockReport
 
 Watcher = Callable[[Report], None]
 
@@ -38,21 +39,23 @@ def compile_notice() -> Iterator[None]:
 @contextlib.contextmanager
 def frame_progress(shown: bool) -> Iterator[Watcher]:
     """A bar over the frames of a batch, moved by calling it with the latest report."""
+    with progress_bar(shown, "frames") as move:
+        yield lambda report: move(report.frames.verified + report.frames.failed, report.frames.total or None)
+
+
+@contextlib.contextmanager
+def progress_bar(shown: bool, unit: str, doing: str = "Reconciling") -> Iterator[Callable[[float, int | None], None]]:
+    """It is moved by calling it with what is done, and the total if that is known."""
     if not shown:
-        yield lambda _: None
+        yield lambda done, total: None
         return
     from rich import progress
     from rich.console import Console
 
-    columns = ("Reconciling", progress.BarColumn(), progress.MofNCompleteColumn(), "frames")
-    with progress.Progress(*columns, progress.TimeElapsedColumn(), console=Console(stderr=True)) as bar:
+    columns = (doing, progress.BarColumn(), progress.MofNCompleteColumn(), unit, progress.TimeElapsedColumn())
+    with progress.Progress(*columns, console=Console(stderr=True)) as bar:
         task = bar.add_task("", total=None)
-
-        def move(report: Report) -> None:
-            frames = report.frames
-            bar.update(task, total=frames.total or None, completed=frames.verified + frames.failed)
-
-        yield move
+        yield lambda done, total: bar.update(task, total=total, completed=done)
 
 
 def conclude(report: Report, as_json: bool, closing_lines: Sequence[str] = ()) -> None:
@@ -62,9 +65,27 @@ def conclude(report: Report, as_json: bool, closing_lines: Sequence[str] = ()) -
     if as_json:
         print(report.model_dump_json(indent=2))
     elif report.state == "done":
-        print("\n".join([*_overview(report), "", *_leak_table(report), "", *_secret_table(report), *closing_lines]))
+        secret = _secret_table(report, report.reconciled_samples)
+        print("\n".join([*_overview(report), "", *_leak_table(report), "", *secret, *closing_lines]))
     if report.state != "done":
         raise ReconciliationFailed(report)
+
+
+def conclude_block(report: BlockReport, as_json: bool, closing_lines: Sequence[str] = ()) -> None:
+    """The same for a block, which raises BlockFailed."""
+    for warning in report.warnings:
+        say(f"warning: {warning.message} [{warning.code}]")
+    if as_json:
+        print(report.model_dump_json(indent=2))
+    elif report.state == "done":
+        facts = {
+            "block": f"{report.block} of stream {report.stream}",
+            "batches": f"{report.batches:,}, of which {report.used_batches:,} are in the secret",
+            "samples": f"{report.samples:,}",
+        }
+        print("\n".join([*_labelled(facts), "", *_secret_table(report, report.samples), *closing_lines]))
+    if report.state != "done":
+        raise BlockFailed(report)
 
 
 def table(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -90,15 +111,19 @@ def _overview(report: Report) -> list[str]:
     facts["entropy"] = f"{report.entropy_bits:,} bits"
     facts["leaked"] = f"{report.leaked_bits:,} bits"
     facts["efficiency"] = f"{percent(report.efficiency)} ({percent(report.frame_efficiency)} over the kept samples)"
+    return _labelled(facts)
+
+
+def _labelled(facts: dict[str, str]) -> list[str]:
     return [f"{name:<13}{value}" for name, value in facts.items()]
 
 
-def _secret_table(report: Report) -> list[str]:
+def _secret_table(report: Report | BlockReport, samples: int) -> list[str]:
     if report.secret_terms is None:
         return []
     terms = [(name, bits if name == "entropy" else -bits) for name, bits in report.secret_terms.items() if bits]
     rows = [
-        (name.replace("_", " "), f"{bits:,.0f}", f"{bits / report.reconciled_samples:.4f}")
+        (name.replace("_", " "), f"{bits:,.0f}", f"{bits / samples:.4f}")
         for name, bits in [*terms, ("secret", report.secret_bits or 0)]
     ]
     lines = [*table([("term", "bits", "a sample"), *rows]), f"epsilon is {report.epsilon:.2g}"]

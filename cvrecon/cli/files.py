@@ -7,14 +7,19 @@ from typing import Annotated
 
 import typer
 
+from common.model.calibration import Detection
 from common.model.errors import InputError
 from cvrecon.cli.options import sample_count
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")]
 
+_FIBRE_OPTIONS = ("batches", "detection", "va", "excess_noise", "shot_noise_step", "phase_step")
+_SHARED_OPTIONS = ("out", "distance_km", "samples", "seed", "as_json")
+
 
 def simulate(
-    out: Annotated[Path, typer.Option(help="The folder for alice.npy and bob.npy.")],
+    context: typer.Context,
+    out: Annotated[Path, typer.Option(help="The folder for alice.npy and bob.npy, or for the folders alice and bob.")],
     snr: Annotated[float, typer.Option(help="Signal-to-noise ratio, linear, at the start of the batch.")] = 3.0,
     samples: Annotated[int, sample_count("Real samples at each site; a complex symbol is two.")] = 1 << 20,
     seed: Annotated[int, typer.Option(help="The same seed gives the same files.")] = 0,
@@ -43,9 +48,40 @@ def simulate(
     snr_step: Annotated[float, typer.Option(help="Multiply the SNR by this from mid-batch on.")] = 1,
     lost_lock: Annotated[float, typer.Option(help="The share of the batch, in one stretch, with only noise.")] = 0,
     lost_lock_at: Annotated[float, typer.Option(help="Where that stretch lies: 0 is first, 1 is last.")] = 0.4,
+    distance_km: Annotated[
+        float | None, typer.Option(help="Write two folders of batches over this fibre. The next six need it.")
+    ] = None,
+    batches: Annotated[
+        int | None, typer.Option(min=1, help="Each of --samples.  [default: enough for a secret]")
+    ] = None,
+    detection: Annotated[Detection | None, typer.Option(help="[default: heterodyne]")] = None,
+    va: Annotated[float | None, typer.Option(help="The modulation's variance.  [default: the best]")] = None,
+    excess_noise: Annotated[float | None, typer.Option(help="At the fibre's input.  [default: 0.01]")] = None,
+    shot_noise_step: Annotated[
+        float | None, typer.Option(help="The shot noise's relative drift from batch to batch.  [default: 0.01]")
+    ] = None,
+    phase_step: Annotated[
+        float | None, typer.Option(help="The same for a heterodyne receiver's phase, in radians.  [default: 0.2]")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Write a simulated pair of sample files, and print their true mutual information."""
+    """Write a simulated pair of sample files, and print their true mutual information.
+
+    With --distance-km, write instead the two sites' folders of a fibre link, for `reconcile` and `watch`.
+    """
+    of_fibre = {name: context.params[name] for name in _FIBRE_OPTIONS if context.params[name] is not None}
+    if distance_km is not None:
+        from cvrecon.cli.simulate_fibre import simulate_fibre
+
+        for option in context.command.params:
+            if (
+                option.name not in (*_FIBRE_OPTIONS, *_SHARED_OPTIONS)
+                and context.params[option.name or ""] != option.default
+            ):
+                raise InputError(f"{option.opts[0]} does not go with --distance-km", "invalid_option")
+        return simulate_fibre(out, distance_km, samples, seed, as_json, **of_fibre)
+    if of_fibre:
+        raise InputError(f"--{min(of_fibre).replace('_', '-')} needs --distance-km", "invalid_option")
     import numpy as np
 
     from cvrecon.simulation import mutual_information, parse_impairments, simulate_chunks

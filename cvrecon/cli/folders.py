@@ -5,17 +5,27 @@ import os
 import signal
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from common.model.errors import InputError
 from common.model.report import Report
+from common.model.streams import BlockReport
 from common.node.store.uncached import Writer
 from cvrecon.cli.display import say
 
 REPORT_NAME = "report.json"
-RESULT_NAMES = (REPORT_NAME, "alice_key.npy", "bob_key.npy", "kept.npy", "alice_secret.bin", "bob_secret.bin")
+BATCHES_NAME = "batches.jsonl"
+RESULT_NAMES = (
+    REPORT_NAME,
+    BATCHES_NAME,
+    "alice_key.npy",
+    "bob_key.npy",
+    "kept.npy",
+    "alice_secret.bin",
+    "bob_secret.bin",
+)
 EARLIER_FOLDER = "earlier"
 
 
@@ -49,16 +59,23 @@ def check_results(folder: Path) -> None:
 
 
 def save_results(
-    folder: Path, report: Report, writers: Mapping[str, Writer], spared: str | None = None, workers: int = 1
+    folder: Path,
+    report: Report | BlockReport,
+    writers: Mapping[str, Writer],
+    spared: str | None = None,
+    workers: int = 1,
+    batches: Sequence[Report] = (),
 ) -> None:
     """Write the report and, if the batch gave a key, each named file, readable by the owner alone.
 
     The folder never mixes two runs. Earlier results are replaced only once every new file is complete; where there
     is nothing to replace one with, they all move to a subfolder. Names that start with `spared` are the other
-    site's, and stay.
+    site's, and stay. `batches` are the reports of a block's batches.
     """
     files = dict(writers) if report.state == "done" else {}
     files[REPORT_NAME] = lambda file: file.write(report.model_dump_json(indent=2).encode() + b"\n")
+    if batches:
+        files[BATCHES_NAME] = lambda file: file.writelines(one.model_dump_json().encode() + b"\n" for one in batches)
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".writing-", dir=folder) as staging:
 

@@ -10,16 +10,16 @@ from typing import Annotated, Any
 import typer
 
 import cvrecon
-from common.model.errors import CvreconError, ReconciliationFailed
+from common.model.errors import BlockFailed, CvreconError, ReconciliationFailed
 from cvrecon.cli.process import suit_process_to_arrays
 
 # The words of a command -> ("module:function" under cvrecon.cli, its line in --help).
 # A function takes Typer parameters and raises a CvreconError to fail. Only the module of the chosen command is loaded.
 COMMANDS = {
-    "demo": ("demo:demo", "Send one batch through both real services on loopback."),
-    "simulate": ("files:simulate", "Write a simulated pair of sample files."),
+    "demo": ("demo:demo", "Send a batch or a stream through both real services on loopback."),
+    "simulate": ("files:simulate", "Write a simulated pair of sample files, or of folders."),
     "inspect": ("files:inspect", "Show what the reader makes of a file."),
-    "reconcile": ("reconcile:reconcile", "Reconcile two files, with both ends in one process."),
+    "reconcile": ("reconcile:reconcile", "Reconcile two files or two folders, with both ends in one process."),
     "init": ("nodes:init", "Create the settings, certificates and tokens of the two sites."),
     "alice": ("nodes:alice", "Run Alice's node: her samples become the key."),
     "bob": ("nodes:bob", "Run Bob's node: he dials Alice and decodes."),
@@ -27,6 +27,7 @@ COMMANDS = {
     "check": ("state:check", "Verify a stopped node's whole state."),
     "recover": ("state:recover", "Make a damaged or restored state safe to go on with."),
     "submit": ("submit:submit", "Upload a file to one node, wait, and save the result."),
+    "watch": ("watch:watch", "Follow a folder, and upload each acquisition to one node."),
     "keyrate": ("keyrate:keyrate", "Compute the secret key rate of a link, or plot it against distance."),
     "bench": ("bench:bench", "Measure efficiency and speed on this machine."),
     "lab design": ("design:design", "Design a family of LDPC codes."),
@@ -108,7 +109,7 @@ def _root(
 
 
 def _explain(error: Exception) -> tuple[int, str]:
-    if isinstance(error, ReconciliationFailed):
+    if isinstance(error, ReconciliationFailed | BlockFailed):
         return EXIT_NO_KEY, f"no key: {error} [{error.code}]"
     if isinstance(error, CvreconError):
         return EXIT_BAD_INPUT, f"error: {error}"

@@ -41,6 +41,19 @@ DeliveryOption = Annotated[
     Delivery | None,
     typer.Option("--delivery", help="Serve the secret whole, or through the ETSI 014 pool.  [default: secret]"),
 ]
+Stream = Annotated[
+    str | None,
+    typer.Option("--stream", metavar="NAME", help="Join this stream's open block, whose batches give one secret."),
+]
+BlockSamples = Annotated[
+    int | None,
+    typer.Option(
+        "--block-samples",
+        parser=_whole_number,
+        metavar="N",
+        help="A block closes with the batch that takes it to N samples.  [default: 2^30]",
+    ),
+]
 Workers = Annotated[int | None, typer.Option("--workers", help="Decoder threads.  [default: the usable cores]")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the report, and nothing else, on standard output.")]
 
@@ -55,4 +68,7 @@ Dtype = Annotated[str | None, typer.Option("--dtype", metavar="TYPE", help=f"The
 Exclude = Annotated[
     Path | None,
     typer.Option("--exclude", metavar="FILE", help="0-based indices of entries that must stay out of the key."),
+]
+Pattern = Annotated[
+    str, typer.Option("--pattern", metavar="GLOB", help="In a folder, take only such files for samples, as '*.npy'.")
 ]

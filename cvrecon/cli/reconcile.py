@@ -1,4 +1,4 @@
-"""`cvrecon reconcile`: two files in, two keys out, with no network."""
+"""`cvrecon reconcile`: two files or folders in, two keys or secrets out, with no network."""
 
 import sys
 from pathlib import Path
@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from common.model.calibration import parse_calibration
+from common.model.errors import InputError
 from common.model.options import parse_options
 from common.node.store.uncached import Writer, uncached
 from cvrecon.cli import options
@@ -16,7 +17,9 @@ from cvrecon.cli.reading import Reading
 
 
 def reconcile(
-    alice_file: Annotated[Path, typer.Argument(metavar="ALICE_FILE", help="The samples that become the key.")],
+    alice_file: Annotated[
+        Path, typer.Argument(metavar="ALICE_FILE", help="The samples that become the key, or a folder of such files.")
+    ],
     bob_file: Annotated[Path, typer.Argument(metavar="BOB_FILE", help="The other site's samples, in the same order.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the report, the keys and kept.npy.")],
     variable: options.Variable = None,
@@ -28,10 +31,15 @@ def reconcile(
     snr_db: options.SnrDb = None,
     eve_bits_per_sample: options.EveBits = None,
     calibration: options.CalibrationFile = None,
+    stream: options.Stream = None,
+    block_samples: options.BlockSamples = None,
+    pattern: options.Pattern = "*",
     workers: options.Workers = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Reconcile two files, with both ends in one process.
+    """Reconcile two files, or two folders as one block, with both ends in one process.
+
+    In folders, the files that share a stem are a batch, with STEM.calibration.toml or .json and STEM.exclude.*.
 
     Exit status: 0 a verified key came out; 1 no key, and the report says why; 2 bad usage or input.
     """
@@ -40,10 +48,29 @@ def reconcile(
     from cvrecon._local import count_workers, pair_batches, run_ends
     from cvrecon._spool import SpoolJournal
 
-    batch_options = parse_options(profile=profile, snr=snr, snr_db=snr_db, eve_bits_per_sample=eve_bits_per_sample)
-    workers, calibrated = count_workers(workers), parse_calibration(calibration)
+    batch_options = parse_options(
+        profile=profile,
+        snr=snr,
+        snr_db=snr_db,
+        eve_bits_per_sample=eve_bits_per_sample,
+        stream=stream,
+        block_samples=block_samples,
+    )
+    workers, reading = count_workers(workers), Reading(variable, column, dtype)
+    if alice_file.is_dir() and bob_file.is_dir():
+        from cvrecon._acquisitions.pair import FolderPair
+        from cvrecon.cli.reconcile_folders import reconcile_folders
+
+        pair = FolderPair(alice_file, bob_file, pattern, batch_options, calibration, exclude)
+        return reconcile_folders(pair, reading, out, workers, as_json)
+    for folder, other in ((alice_file, bob_file), (bob_file, alice_file)):
+        if folder.is_dir():
+            raise InputError(
+                f"{folder}: is a folder, and {other} is not; give two files or two folders", "unreadable_file"
+            )
+    calibrated = parse_calibration(calibration)
     with scratch_folder() as scratch, compile_notice():
-        samples = Reading(variable, column, dtype).open_pair(alice_file, bob_file, scratch)
+        samples = reading.open_pair(alice_file, bob_file, scratch)
         alice_batch, bob_batch = pair_batches(*samples, batch_options, exclude, calibrated)
         check_results(out)
         alice = AliceEnd(alice_batch, SpoolJournal(scratch / "alice"))

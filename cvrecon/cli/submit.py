@@ -41,20 +41,29 @@ def submit(
     eve_bits_per_sample: options.EveBits = None,
     calibration: options.CalibrationFile = None,
     delivery: options.DeliveryOption = None,
+    stream: options.Stream = None,
+    block_samples: options.BlockSamples = None,
     wait: Annotated[bool, typer.Option(help="Wait for the batch to end, or return once it is uploaded.")] = True,
     timeout: Annotated[float | None, typer.Option(min=0, metavar="SECONDS", help="Give up waiting then.")] = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Upload a file to one node, wait for the batch to end, and save the report, the key and kept.npy.
 
-    The same command again is safe: it takes up the batch where it stands.
+    The same command again is safe: it takes up the batch where it stands. A batch of a stream has no key of its own:
+    the secret is its block's.
     """
     from common.node.site.settings import load_settings
     from cvrecon._client import Client
     from cvrecon._client.calls import check_id
 
     batch_options = parse_options(
-        profile=profile, snr=snr, snr_db=snr_db, eve_bits_per_sample=eve_bits_per_sample, delivery=delivery
+        profile=profile,
+        snr=snr,
+        snr_db=snr_db,
+        eve_bits_per_sample=eve_bits_per_sample,
+        delivery=delivery,
+        stream=stream,
+        block_samples=block_samples,
     )
     calibrated = calibration_query(calibration)
     check_id(batch_id)
@@ -73,16 +82,28 @@ def submit(
         with frame_progress(shown=sys.stderr.isatty()) as watch:
             report = follow(client, batch_id, watch, timeout)
         save_results(out, report, downloads(client, role, report), spared="bob" if role == "alice" else "alice")
-    closing = {
+    conclude(report, as_json, [_closing_line(report, out)])
+
+
+def _closing_line(report: Report, out: Path) -> str:
+    if report.stream:
+        return (
+            f"Batch {report.id} has joined block {report.block} of stream {report.stream}, which gives the secret. "
+            f"The report is in {out}."
+        )
+    if report.secret_bits == 0:
+        return f"There is no secret. The report is in {out}."
+    return {
         None: f"The key is verified. It and the report are in {out}.",
         "secret": f"The secret is confirmed. It and the report are in {out}.",
         "etsi": f"The secret is confirmed, and in the ETSI 014 pool. The report is in {out}.",
     }[report.delivery]
-    conclude(report, as_json, [f"There is no secret. The report is in {out}." if report.secret_bits == 0 else closing])
 
 
 def downloads(client: "Client", role: str, report: Report) -> dict[str, Writer]:
     """What a node serves of a batch that is done, by file name. After privacy amplification, the key is erased."""
+    if report.stream:
+        return {}  # its block may have ended by now, which erases all but the report
     writers: dict[str, Writer] = {"kept.npy": functools.partial(client.download, report.id, "kept")}
     if report.delivery is None:
         writers[f"{role}_key.npy"] = functools.partial(client.download, report.id, "key")

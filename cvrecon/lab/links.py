@@ -1,5 +1,6 @@
 """Fibre links under cvrecon's measured efficiency: their key rates, and what their two sites would record."""
 
+import bisect
 import json
 import math
 from collections.abc import Iterator
@@ -9,14 +10,15 @@ from pathlib import Path
 
 import numpy as np
 
-from common.model.calibration import Calibration
+from common.model.batch import MIN_SAMPLES
+from common.model.calibration import Calibration, Detection
 from common.model.errors import InputError
 from common.secret.optics import Devices, OpticalLink, fibre_transmittance
 from common.secret.rate import KeyRate, key_rate
 from cvrecon.simulation import Pair, simulate
 
 DEMO_EXCESS_NOISE = 0.005
-DEMO_BATCHES = tuple(1 << power for power in range(20, 27))
+DEMO_BATCHES = tuple(1 << power for power in range(20, 24))
 _DEMO_VARIANCES = np.geomspace(1, 40, 33).round(1).tolist()
 _DEMO_EFFICIENCY_MARGIN = 0.035  # a short batch falls below the measured efficiency
 _DEMO_BAD_LUCK = 3  # standard errors by which its noise may seem higher than it is
@@ -88,29 +90,61 @@ def _curves(
         yield f"{size:,} samples, measured efficiency", "--", [measured_rate(link, size) for link in links]
 
 
-def plan_demo_link(kilometres: float, samples: int | None) -> tuple[OpticalLink, int]:
-    """The modulation that gives most secret, and the shortest batch that safely gives one, unless that is given."""
+def candidate_links(
+    kilometres: float,
+    detection: Detection = "homodyne",
+    excess_noise: float = DEMO_EXCESS_NOISE,
+    va: float | None = None,
+) -> list[OpticalLink]:
+    """The simulated devices over this fibre, under each modulation that is worth trying, unless that is given."""
     if not 0 <= kilometres <= 1000:
         raise InputError(f"--distance-km must lie between 0 and 1000, not {kilometres}", "invalid_option")
-    channel = fibre_transmittance(kilometres), DEMO_EXCESS_NOISE
-    links = [
-        Devices(va=va, eta=0.6, electronic_noise=0.05, detection="homodyne").across(*channel) for va in _DEMO_VARIANCES
-    ]
-    for size in DEMO_BATCHES if samples is None else [samples]:
-        rates = [measured_rate(_unlucky(link, size), size, _DEMO_EFFICIENCY_MARGIN) for link in links]
-        margins = [rate.margin if rate else -math.inf for rate in rates]
-        if samples is not None or max(margins) * size >= _DEMO_SECRET_BITS:
-            return links[int(np.argmax(margins))], size
-    raise InputError(
-        f"--distance-km {kilometres:g}: a secret needs more than the demo's {DEMO_BATCHES[-1]:,} samples; "
-        "`cvrecon keyrate --samples` shows how many",
-        "invalid_option",
+    if not 0 <= excess_noise <= 1e4:
+        raise InputError(f"--excess-noise must lie between 0 and 10000, not {excess_noise}", "invalid_option")
+    devices = (
+        Devices.checked(va=each, eta=0.6, electronic_noise=0.05, detection=detection)
+        for each in (_DEMO_VARIANCES if va is None else [va])
+    )
+    return [each.across(fibre_transmittance(kilometres), excess_noise) for each in devices]
+
+
+def best_link(candidates: list[OpticalLink], samples: int) -> tuple[OpticalLink, bool]:
+    """The one that gives most secret from so many samples, and whether it safely gives one."""
+    rates = [measured_rate(_unlucky(link, samples), samples, _DEMO_EFFICIENCY_MARGIN) for link in candidates]
+    margins = [rate.margin if rate else -math.inf for rate in rates]
+    link = candidates[int(np.argmax(margins))]
+    return link, max(margins) * samples / link.samples_per_symbol >= _DEMO_SECRET_BITS
+
+
+def plan_batch(candidates: list[OpticalLink]) -> tuple[OpticalLink, int] | None:
+    """The shortest batch that safely gives a secret by itself, if one of DEMO_BATCHES does."""
+    for size in DEMO_BATCHES:
+        link, is_safe = best_link(candidates, size)
+        if is_safe:
+            return link, size
+    return None
+
+
+def plan_block(candidates: list[OpticalLink], batch_samples: int, most_samples: int) -> tuple[OpticalLink, int] | None:
+    """The fewest batches that safely give a secret together, if those are not too many."""
+    counts = range(-(-MIN_SAMPLES // batch_samples), most_samples // batch_samples + 1)
+    first = bisect.bisect_left(counts, True, key=lambda count: best_link(candidates, count * batch_samples)[1])
+    return (best_link(candidates, counts[first] * batch_samples)[0], counts[first]) if first < len(counts) else None
+
+
+def describe(link: OpticalLink) -> str:
+    return (
+        f"transmittance {link.transmittance:.3f}, excess noise {link.excess_noise:g}, Va {link.va:g}, "
+        f"eta {link.eta:g}, electronic noise {link.electronic_noise:g}, {link.detection}. "
+        "Reconciliation is reverse, so Alice's node is at the receiver."
     )
 
 
 def _unlucky(link: OpticalLink, samples: int) -> OpticalLink:
-    """With xi raised by 3 standard errors, each v sqrt(2 / samples) / (eta T) for a homodyne receiver's noise v."""
-    error = link.noise_variance * math.sqrt(2 / max(samples, 1)) / (link.eta * link.transmittance)
+    """With xi raised by 3 standard errors, each D v sqrt(2 / samples) / (eta T) for the receiver's noise v."""
+    error = (
+        link.samples_per_symbol * link.noise_variance * math.sqrt(2 / max(samples, 1)) / (link.eta * link.transmittance)
+    )
     return link.across(link.transmittance, link.excess_noise + _DEMO_BAD_LUCK * error)
 
 

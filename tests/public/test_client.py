@@ -14,22 +14,10 @@ import pytest
 
 from common.node.site.setup import init_sites
 from cvrecon import AsyncClient, Client, InputError, ReconciliationFailed, ServiceError
-from cvrecon._loopback import free_ports, loopback_nodes
+from cvrecon._loopback import free_ports
 from cvrecon.simulation import simulate
 
 SAMPLES = 50_000
-
-
-@pytest.fixture(scope="module")
-def nodes(tmp_path_factory):
-    with loopback_nodes(tmp_path_factory.mktemp("sites")) as pair:
-        yield pair
-
-
-@pytest.fixture
-def clients(nodes):
-    with Client.from_config(nodes[0].site / "config.toml") as alice, nodes[1].client() as bob:
-        yield alice, bob
 
 
 def token_and_ca(node):
