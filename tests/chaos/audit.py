@@ -27,6 +27,7 @@ class Audit:
             if self._judge.is_gentle:
                 self._count_stock(consumer)
         self._prove_life()
+        workload.blocks.conclude(workload.live)
         for routes in self._routes.values():
             routes.review(workload.batches, limit=40)
         workload.retire_old_batches()

@@ -23,6 +23,9 @@ KINDS = (
     Kind("key", 1, {}, ("key", "kept")),
     Kind("secret", 1, {"eve_bits_per_sample": 0.3}, ("secret", "kept")),
     Kind("etsi", 2, {"eve_bits_per_sample": 0.3, "delivery": "etsi"}, ("kept",), feeds_pool=True),
+    # A block may end at any moment and take its batches' files with it, so none of them is owed.
+    Kind("stream", 2, {"eve_bits_per_sample": 0.3, "stream": "served", "block_samples": 80_000}, ()),
+    Kind("pool", 1, {"eve_bits_per_sample": 0.3, "stream": "pool", "block_samples": 50_000, "delivery": "etsi"}, ()),
 )
 
 

@@ -112,6 +112,24 @@ class Routes:
         self._judge.saw_frame(batch, frame, reply.json(), earlier)
         return sum(level["leaked_bits"] for level in reply.json()["levels"])
 
+    def open_block(self, stream):
+        reply = self._ask(self._operator, "GET", f"/v1/streams/{stream}")
+        return reply.json()["blocks"] if _is_good(reply) else None
+
+    def close_block(self, stream):
+        self._ask(self._operator, "POST", f"/v1/streams/{stream}/close")
+
+    def block(self, stream, number):
+        reply = self._ask(self._operator, "GET", f"/v1/streams/{stream}/blocks/{number}")
+        return reply.json() if _is_good(reply) else None
+
+    def block_secret(self, stream, number):
+        reply = self._ask(self._operator, "GET", f"/v1/streams/{stream}/blocks/{number}/secret")
+        return reply.content if _is_good(reply) else None
+
+    def delete_block(self, stream, number):
+        self._ask(self._operator, "DELETE", f"/v1/streams/{stream}/blocks/{number}")
+
     def stock(self):
         reply = self._ask(self._application, "GET", "/status")
         return reply.json()["stored_key_count"] if _is_good(reply) else None

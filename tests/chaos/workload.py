@@ -6,6 +6,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 from tests.chaos.batches import KINDS, ROLES, SIZES, Batch
+from tests.chaos.blocks import Blocks
 from tests.chaos.consumer import Consumer
 from tests.services.leaks import leaked, surely_seen_by_alice
 
@@ -18,11 +19,12 @@ class Workload:
         self.routes, self._judge, self._seed = routes, judge, seed
         self.batches = {}  # all there have been
         self.live = []  # those that may have files
+        self.blocks = Blocks(routes, judge)
         self.consumers = [Consumer(routes[one], routes[other], judge) for one, other in (ROLES, ROLES[::-1])]
 
     @contextlib.contextmanager
     def flowing(self):
-        steps = [self._feed, self._watch, *(consumer.step for consumer in self.consumers)]
+        steps = [self._feed, self._watch, self.blocks.step, *(consumer.step for consumer in self.consumers)]
         enough = threading.Event()
 
         def repeat(number, step):
