@@ -42,16 +42,13 @@ class AliceNode(Node[Ends]):
     def join(self, batch_id: str, membership: Membership) -> Membership:
         return self.store.streams.join(batch_id, membership)
 
-    def waiting_blocks(self) -> list[str]:
-        return [each.id for each in self.open.values() if each.entry.is_block and each.entry.state == "waiting"]
-
     async def find(self, its_id: str) -> OpenBatch[Ends] | Entry | None:
         """What Bob names. Where that is her open block, he has closed it, and his note may be on its way."""
         if (found := await self.admission.find(its_id)) or "/" not in its_id or self.trust.is_restored:
             return found
         stream, block = place_of(its_id)
         await asyncio.to_thread(self.store.streams.close_below, {stream: block + 1})
-        await self.take_up_blocks()
+        await self.closings.take_up()
         return await self.admission.find(its_id)
 
     def on_accepted(self, batch: OpenBatch[Ends]) -> None:
@@ -108,7 +105,7 @@ class AliceNode(Node[Ends]):
 
     async def _start(self, batch: OpenBatch[Ends]) -> None:
         if batch.entry.is_block:
-            if members := await self.open_members(batch):
+            if members := await self.closings.open_members(batch):
                 raise NotNow(f"block {batch.id} waits for batch {members[0].id}, which is running at Alice", "busy")
             return await self.load(batch)
         async with self._starting:
@@ -118,7 +115,7 @@ class AliceNode(Node[Ends]):
                 if publisher and publisher.state == "running":
                     raise NotNow(f"the same samples are in batch {publisher.id}, which is running", "busy")
                 if publisher:
-                    await asyncio.to_thread(self.note_reuse, publisher.id)
+                    await asyncio.to_thread(self.history.note_reuse, publisher.id)
                     await self.abandon(batch, Notice(code="samples_reused", message=reuse_message(publisher.id)))
                 # Twice Bob's own limit, which leaves room for batches that he has lost.
                 elif sum(other.end is not None for other in self.open.values()) >= 2 * MAX_RUNNING_BATCHES:

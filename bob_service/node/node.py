@@ -170,7 +170,7 @@ class BobNode(Node[Ends]):
 
     @asynccontextmanager
     async def _block_turn(self, block: OpenBatch[Ends]) -> AsyncIterator[None]:
-        for member in await self.open_members(block):
+        for member in await self.closings.open_members(block):
             await member.ended.wait()
         async with self._hashing:
             yield

@@ -18,9 +18,10 @@ from common.model.batch import Batch
 from common.model.errors import CvreconError
 from common.model.report import Notice, Report
 from common.model.selection import Selection
-from common.model.streams import Membership, place_of
+from common.model.streams import Membership
 from common.node.admission import Admission
 from common.node.batches import RESTORED_WHILE_OPEN, EndT, OpenBatch
+from common.node.closings import Closings
 from common.node.faults import is_passing, notice_of
 from common.node.link.stability import Stability
 from common.node.loading import Loader
@@ -67,9 +68,8 @@ class Node(ABC, Generic[EndT]):
         self.started_at = time.time()
         self.admission = Admission(self.store, self.open, settings.max_queued_batches, self.on_accepted)
         self.has_garbage = asyncio.Event()
-        self.has_closed_blocks = asyncio.Event()
-        self.next_closing = asyncio.Event()  # set, and replaced, when a block of any stream closes
-        self._loader = Loader(self.store, self.name, self.build_end, self._recall, self._join)
+        self.closings = Closings(self.store, self.admission, self.open, self.trust.has_news)
+        self._loader = Loader(self.store, self.name, self.build_end, self._recall, self.join)
         self._tasks: set[asyncio.Task[Any]] = set()
 
     @abstractmethod
@@ -95,7 +95,7 @@ class Node(ABC, Generic[EndT]):
 
     async def start(self) -> None:
         """Rebuild the batches that were running, so that their reports show all that they have leaked."""
-        self._loop = asyncio.get_running_loop()
+        self.closings.start()
         for batch in list(self.open.values()):
             if batch.entry.state == "running" and not batch.entry.is_block:
                 try:
@@ -232,25 +232,6 @@ class Node(ABC, Generic[EndT]):
             await self.abandon(batch, notice)
         await self.erase(batch_id, "deleted")
 
-    async def take_up_blocks(self) -> None:
-        """Those that the store has closed."""
-        closed = self.store.streams.newly_closed
-        for its_id in sorted(closed.copy(), key=place_of):
-            await self.admission.find(its_id)
-            closed.discard(its_id)
-            self.trust.has_news.set()
-        self.next_closing.set()
-        self.next_closing = asyncio.Event()
-
-    def waiting_blocks(self) -> list[str]:
-        """Those that the other site has to begin."""
-        return []
-
-    async def open_members(self, block: OpenBatch[EndT]) -> list[OpenBatch[EndT]]:
-        """The batches that a closed block has to wait for."""
-        entries = await asyncio.to_thread(self.ledger.open_members, block.id)
-        return [self.open[entry.id] for entry in entries if entry.id in self.open]
-
     async def _while_open(self, batch: OpenBatch[EndT], change: Coroutine[Any, Any, None]) -> None:
         """Make a change unless the batch has ended. It is carried through even if the caller is cancelled."""
 
@@ -263,25 +244,11 @@ class Node(ABC, Generic[EndT]):
 
         await shielded(self.spawn(locked()))
 
-    def note_reuse(self, *batch_ids: str) -> None:
-        """Blocking. The same samples are in these batches, or in one of them and in an upload that is refused."""
-        entries = [entry for entry in map(self.ledger.get, batch_ids) if entry]
-        directions = (entry.report.calibration.direction for entry in entries if entry.report.calibration)
-        # A receiver's samples come again only by a slip, and Alice publishes nothing more on them.
-        if self.settings.role == "bob" or "direct" in directions:
-            self.store.note_replay(*batch_ids)
-
     def _recall(self, entry: Entry, samples: NDArray[Any], usable: Selection, is_complex: bool) -> bool:
         if earlier := self.history.enter(entry, samples, usable, is_complex):
-            self.note_reuse(earlier, entry.id)
+            self.history.note_reuse(earlier, entry.id)
             self.on_seen_before(entry, earlier)
         return earlier is not None
-
-    def _join(self, batch_id: str, membership: Membership) -> Membership:
-        joined = self.join(batch_id, membership)
-        if self.store.streams.newly_closed:
-            self._loop.call_soon_threadsafe(self.has_closed_blocks.set)
-        return joined
 
     async def _close(self, batch: OpenBatch[EndT], report: Report, columns: dict[str, Any]) -> None:
         if batch.end is not None or self.trust.is_restored:
@@ -293,7 +260,7 @@ class Node(ABC, Generic[EndT]):
         try:
             await self.settle(batch.id)
             await asyncio.to_thread(self.store.tidy, batch.id)
-            if await asyncio.to_thread(self._outlives_block, batch.entry):
+            if await self.closings.has_outlived_block(batch.entry):
                 await self.erase(batch.id, "block_ended")
             self.trust.has_news.set()
             if report.delivery == "etsi":  # so that once Bob is done, both sites can issue its keys
@@ -305,10 +272,6 @@ class Node(ABC, Generic[EndT]):
             batch.ended.set()
             self.on_ended(batch)
         _log_end(batch.entry.is_block, report)
-
-    def _outlives_block(self, entry: Entry) -> bool:
-        block = self.ledger.get(entry.block) if entry.block else None
-        return block is not None and not block.is_open
 
     async def settle(self, batch_id: str) -> None:
         """A full disk or a damaged pool only puts it off."""

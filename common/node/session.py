@@ -110,7 +110,8 @@ class Session:
         trust.rounds_begun += 1
         number, trust.unanswered_since = trust.rounds_begun, trust.unanswered_since or time.monotonic()
         note, losses = await asyncio.to_thread(self._note)
-        note.waiting_blocks = self._node.waiting_blocks()[:MOST_SECRETS]
+        if self._node.settings.role == "alice":  # Bob begins them
+            note.waiting_blocks = self._node.closings.waiting()[:MOST_SECRETS]
         await self._say(note)
         receipt = await self._receipts.get()
         if not receipt.is_recorded:
@@ -176,8 +177,6 @@ class Session:
         receipt = await asyncio.to_thread(self._record, note, known, changes, coming)
         if note.open_blocks and self._tracks_streams:
             await asyncio.to_thread(self._follow_streams, note)
-            if self._store.streams.newly_closed:
-                self._node.has_closed_blocks.set()
         if trust.peer_problem != had_problem:
             trust.has_news.set()
             if problem := trust.peer_problem:
@@ -189,7 +188,7 @@ class Session:
         log("peer_state_lost", logging.WARNING, message=f"{message}: running batches fail, and its keys are purged")
         streams = self._store.streams
         await asyncio.to_thread(lambda: streams.close(stream.name for stream in streams.all()))
-        await self._node.take_up_blocks()
+        await self._node.closings.take_up()
         for batch in list(self._node.open.values()):
             if batch.entry.state == "running" or batch.entry.is_block:
                 await self._node.abandon(

@@ -50,7 +50,7 @@ class StreamViews:
     async def ended(self, name: str, number: int) -> None:
         """Return once the block has ended, even if it has yet to be opened."""
         while True:
-            change = self._node.next_closing
+            change = self._node.closings.next
             if found := await self._node.admission.find(block_id(name, number)):
                 if batch := self._node.open.get(found.id):
                     await batch.ended.wait()
@@ -64,7 +64,7 @@ class StreamViews:
         stream = await self._stream(name)
         if stream.so_far:
             await asyncio.to_thread(self._streams.close_below, {name: stream.block + 1})
-            await self._node.take_up_blocks()
+            await self._node.closings.take_up()
         return await self.block(name, stream.block)
 
     async def _stream(self, name: str) -> Stream:

@@ -24,15 +24,15 @@ class Upkeep:
         self._node.spawn(self._take_up_blocks())
 
     async def _take_up_blocks(self) -> None:
-        while await self._node.has_closed_blocks.wait():
-            self._node.has_closed_blocks.clear()
+        while await self._node.closings.are_due.wait():
+            self._node.closings.are_due.clear()
             try:
-                await self._node.take_up_blocks()
+                await self._node.closings.take_up()
                 self._node.warnings.pop("block", None)
             except Exception as error:
                 self._node.show_fault("block", error)
                 await asyncio.sleep(1)
-                self._node.has_closed_blocks.set()
+                self._node.closings.are_due.set()
 
     async def _collect_garbage(self) -> None:
         """An end caught in a reference cycle keeps its samples mapped, and so on disk, until it is collected."""

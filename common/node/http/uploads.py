@@ -176,7 +176,7 @@ class Uploads:
         publisher = node.ledger.publisher_of(digest)
         earlier = publisher.id if publisher else node.history.source_of(values, usable, samples.samples_per_entry == 2)
         if earlier and not self._node.ledger.get(batch_id):  # else a repetition of this upload has overtaken it
-            node.note_reuse(earlier)
+            node.history.note_reuse(earlier)
             raise refusal("samples_reused", reuse_message(earlier))
         return digest
 

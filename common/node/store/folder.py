@@ -270,13 +270,6 @@ class Store:
                 for entry in erased:
                     sweep_batch(self.layout, entry)
 
-    def note_replay(self, *batch_ids: str) -> None:
-        """The eavesdropper may have learnt either's modulation from the other, so neither's block gives a secret."""
-        with self.ledger.database.transaction():
-            for entry in map(self.ledger.get, batch_ids):
-                if entry and entry.block and not entry.is_replayed:
-                    self.ledger.update(entry, is_replayed=True)
-
     def close(self) -> None:
         for each in self._databases():
             each.close()

@@ -37,6 +37,20 @@ class History:
             self._ledger.add_fingerprints(entry, fingerprints)
         return earlier
 
+    def note_reuse(self, *batch_ids: str) -> None:
+        """These batches share samples, with each other or with an upload that is refused.
+
+        If those are modulation, the eavesdropper may have learnt it from the other, so no block of theirs gives a
+        secret. A receiver's samples come again only by a slip, and Alice publishes nothing more on them.
+        """
+        with self._ledger.database.transaction():
+            entries = [entry for entry in map(self._ledger.get, batch_ids) if entry]
+            directions = (entry.report.calibration.direction for entry in entries if entry.report.calibration)
+            if self._ledger.role == "bob" or "direct" in directions:
+                for entry in entries:
+                    if entry.block:
+                        self._ledger.update(entry, is_replayed=True)
+
     def _source(self, views: Sequence[Turns], own_id: str | None) -> str | None:
         return next((batch_id for view in views for batch_id in self._matches(view) if batch_id != own_id), None)
 

@@ -107,7 +107,7 @@ class Ledger:
     """
 
     def __init__(self, database: Database, role: str) -> None:
-        self.database = database
+        self.database, self.role = database, role
         rows = database.select(NODE)
         if len(rows) != 1 or not rows[0].is_intact:
             raise database.condemn("is damaged: the node's own record fails its checksum")

@@ -2,7 +2,7 @@
 
 import secrets
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from pydantic import BaseModel
@@ -33,6 +33,7 @@ class Streams:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger, self._database = ledger, ledger.database
         self.newly_closed: set[str] = set()  # ids for the node to take up; a commit that failed may have left one
+        self.on_closing: Callable[[], object] = lambda: None
 
     def all(self) -> list[Stream]:
         return self._select("TRUE ORDER BY name")
@@ -126,6 +127,7 @@ class Streams:
             )
         )
         self.newly_closed.add(its_id)
+        self.on_closing()
 
     @contextmanager
     def _changing(self, name: str) -> Iterator[Stream]:
