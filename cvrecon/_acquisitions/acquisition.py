@@ -42,6 +42,10 @@ class Acquisition:
         """The samples come first."""
         return [path for kind in sorted(self.files, key=lambda kind: kind != "samples") for path in self.files[kind]]
 
+    def written_ns(self) -> int:
+        """When the samples last changed, by the folder's clock; 0 if there are none."""
+        return max((path.stat().st_mtime_ns for path in self.files.get("samples", [])), default=0)
+
     def check_names(self) -> None:
         """Raise InputError unless the stem is an id, and every side file can be honoured."""
         try:

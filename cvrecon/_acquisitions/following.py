@@ -12,6 +12,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import watchfiles
 
@@ -22,6 +23,14 @@ _TICK_SECONDS = 0.25
 _IDLE_SECONDS = 1.0
 _BUSY_SHARE, _IDLE_SHARE = 0.1, 0.01  # of the time, what listing a large folder may take
 _REVISITED = 20  # finished acquisitions with each listing, to notice a change of which no event tells
+
+
+class Sent(NamedTuple):
+    """When the samples were written, and hashes of what their side files held."""
+
+    written_ns: int
+    calibration: int
+    exclusions: int
 
 
 @dataclass(slots=True)
@@ -37,8 +46,7 @@ class Tracked:
     stillness_needed: float | None = None  # once its files have been read
     told: int = 0  # a hash of the last message about it
     is_at_node: bool = False
-    sent_calibration: int | None = None  # hashes of what went with it, if this process uploaded it
-    sent_exclusions: int | None = None
+    sent: Sent | None = None  # if this process uploaded it
 
 
 class FollowedFolder:

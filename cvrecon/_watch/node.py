@@ -1,12 +1,13 @@
 """A node that may be away or full, for a caller that has all the time in the world."""
 
+import contextlib
 import math
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-from common.model.errors import ServiceError
+from common.model.errors import InputError, ServiceError
 from common.model.report import Report
 from cvrecon._client import Client
 from cvrecon._client.connection import RETRIED_STATUSES
@@ -40,8 +41,9 @@ class PatientNode:
         except ServiceError as error:
             # Credentials that never worked are a mistake, and ones that stop working are being renewed.
             if error.code in _CREDENTIAL_CODES and self._has_answered:
-                self._client, old = Client.from_config(self._config, retry_seconds=0), self._client
-                old.close()
+                with contextlib.suppress(InputError):  # its files are being replaced
+                    self._client, old = Client.from_config(self._config, retry_seconds=0), self._client
+                    old.close()
             elif error.code not in _PASSING_CODES and error.status not in (*RETRIED_STATUSES, *_FULL_STATUSES):
                 self._has_answered |= error.code not in _CREDENTIAL_CODES
                 raise
@@ -52,6 +54,11 @@ class PatientNode:
             raise NodeUnavailable from None
         self._has_answered = True
         return answer
+
+    def check_credentials(self) -> None:
+        """Now, if the node is there, and not only when the first file comes."""
+        with contextlib.suppress(NodeUnavailable):
+            self.ask(Client.streams)
 
     def report(self, batch_id: str) -> Report | None:
         try:

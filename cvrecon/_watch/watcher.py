@@ -16,7 +16,7 @@ from common.model.errors import InputError, ServiceError
 from common.model.options import BatchOptions
 from common.model.report import Report
 from cvrecon._acquisitions.acquisition import Acquisition
-from cvrecon._acquisitions.following import FollowedFolder, Tracked
+from cvrecon._acquisitions.following import FollowedFolder, Sent, Tracked
 from cvrecon._acquisitions.names import Kind
 from cvrecon._acquisitions.wholeness import could_be_cut, has_blanks, names_open_for_writing
 from cvrecon._watch.node import NodeUnavailable, PatientNode, is_about_credentials
@@ -163,10 +163,11 @@ class Watcher:
             **own_keys,
             "exclude": acquisition.excluded_entries(rules.exclude),
         }
+        sent = Sent(acquisition.written_ns(), _keys_hash(own_keys), _entries_hash(query["exclude"]))
         self._node.ask(lambda client: client.upload(item.stem, file, **query))
         self._node.note_progress()
         item.due, item.is_at_node = math.inf, True
-        item.sent_calibration, item.sent_exclusions = _keys_hash(own_keys), _entries_hash(query["exclude"])
+        item.sent = sent
         self._outcomes.follow(item.stem)
         sides = " and ".join(path.name for path in acquisition.paths if path not in acquisition.files["samples"])
         self._say(f"Uploaded {file}{f' with {sides}' if sides else ''} as {item.stem}.")
@@ -176,10 +177,11 @@ class Watcher:
 
     def _review(self, item: Tracked, acquisition: Acquisition, report: Report) -> None:
         """The node has this id: from before a restart, or else the files have changed since."""
-        if report.state != "failed" and (late := self._late_side_file(item, acquisition, report)):
-            self._withdraw(late, report)
+        lacking = None if report.state == "failed" else self._lacking_side_file(item, acquisition, report)
+        if lacking and not _are_other_samples(item, acquisition, lacking):
+            self._withdraw(lacking, report)
         elif "samples" in acquisition.files:
-            if item.is_at_node:
+            if item.is_at_node or lacking:
                 cause = f"has changed since batch {item.stem} was uploaded; an id is used once, so it is not sent again"
                 self._tell(item, f"warning: {acquisition.paths[0]} or a side file {cause} [id_used]")
             else:
@@ -188,14 +190,14 @@ class Watcher:
                     self._outcomes.follow(item.stem)
         item.due, item.is_at_node = math.inf, True
 
-    def _late_side_file(self, item: Tracked, acquisition: Acquisition, report: Report) -> Path | None:
+    def _lacking_side_file(self, item: Tracked, acquisition: Acquisition, report: Report) -> Path | None:
         """One that the batch is known to lack."""
         files = acquisition.files
         if unread := files.get("basis") or files.get("misnamed"):
             return unread[0]
         if keys := acquisition.calibration_keys():
-            if item.sent_calibration is not None:
-                lacks_it = item.sent_calibration != _keys_hash(keys)
+            if item.sent:
+                lacks_it = item.sent.calibration != _keys_hash(keys)
             else:  # once a batch has started, its report may show the other site's calibration
                 differs = not keys.items() <= calibration_query(report.calibration).items()
                 lacks_it = differs and (report.state == "waiting" or report.calibration is None)
@@ -209,7 +211,7 @@ class Watcher:
                     raise
                 # Of an erased batch the node no longer says, but this process may know.
                 is_erased = "has been erased" in error.message
-                if len(entries) and (not is_erased or item.sent_exclusions not in (None, _entries_hash(entries))):
+                if len(entries) and (not is_erased or (item.sent and item.sent.exclusions != _entries_hash(entries))):
                     return files["exclude"][0]
         return None
 
@@ -239,6 +241,15 @@ class Watcher:
         if item.told != hash(message):
             item.told = hash(message)
             self._say(message)
+
+
+def _are_other_samples(item: Tracked, acquisition: Acquisition, side_file: Path) -> bool:
+    """Whether a new acquisition has taken the name. Its side files say nothing against the old one's key."""
+    written_ns = acquisition.written_ns()
+    if item.sent:
+        return written_ns not in (0, item.sent.written_ns)
+    stat = side_file.stat()
+    return written_ns > max(stat.st_mtime_ns, stat.st_ctime_ns)
 
 
 def _keys_hash(keys: Mapping[str, str]) -> int:

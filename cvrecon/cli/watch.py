@@ -100,6 +100,7 @@ def watch(
         )
         followed = FollowedFolder(folder, pattern, names_within(folder, [calibration, exclude]), settle)
         with scratch_folder() as spool, contextlib.closing(PatientNode(config, _log)) as node:
+            node.check_credentials()
             _log(f"Watching {folder} for {settings.role.title()}'s node at {node.url}.")
             Watcher(followed, node, rules, spool, _log).run()
     _log("Stopped.")

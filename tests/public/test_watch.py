@@ -114,7 +114,12 @@ def test_side_files_are_awaited_and_a_late_one_withdraws_its_batch(nodes, client
     assert bob.report("s-2").calibration.va == HOMODYNE["va"]
     (folder / "s-2.calibration.json").write_text(json.dumps(HOMODYNE | {"va": 9}))
     watcher.says("s-2.calibration.json", "late_side_file")
+    np.save(folder / "s-1.npy", fresh_pair()[1])  # a name that is used again must not cost the first one's key
+    (folder / "s-1.exclude.txt").write_text("8\n")
+    watcher.says("s-1.npy", "id_used")
     watcher.stop(signal.SIGKILL)
+    (folder / "s-1.npy").unlink()
+    (folder / "s-1.exclude.txt").unlink()
     (folder / "s-3.exclude.txt").write_text("5\n")
     watcher = watch(folder, nodes[1].site)
     watcher.says("s-3.exclude.txt", "late_side_file")
