@@ -1,7 +1,8 @@
-"""Measure and draw the two charts of docs/performance.md. Each also prints its figures."""
+"""Draw the charts of docs/performance.md, which are measured here and printed, and that of docs/streams.md."""
 
 import argparse
 import math
+import re
 from pathlib import Path
 
 from matplotlib.axes import Axes
@@ -9,6 +10,8 @@ from matplotlib.figure import Figure
 
 from benchmarks.harness import reconcile, simulated
 from benchmarks.peer import measure_peer
+from benchmarks.streams import best_link
+from common.secret.rate import key_rate
 
 PEER = "information-reconciliation (PyPI)"
 SNRS = (0.01, 0.03, 0.1, 0.2, 0.3, 0.5, 0.7, 1, 3, 15, 100)
@@ -54,8 +57,21 @@ def snr(axes: Axes) -> None:
     axes.legend(loc="lower right")
 
 
+def distance(axes: Axes) -> None:
+    """The secret rates that benchmarks.streams has measured, from their table, under the limit of the same links."""
+    rows = re.findall(r"^\| (\d+) km \|.*?\| (0\.\d+) \|[^|]*\|$", Path("docs/streams.md").read_text(), re.MULTILINE)
+    lengths, rates = ([float(row[column]) for row in rows] for column in (0, 1))
+    span = range(0, round(max(lengths)) + 6, 5)
+    limits = [key_rate(best_link(length, 2**60), beta=1).key_rate for length in span]
+    axes.plot(span, limits, ":", color="gray", label="an endless block, perfectly reconciled")
+    axes.plot(lengths, rates, "o-", color=OURS, label="measured through two nodes")
+    axes.set(xscale="linear", yscale="log", xlabel="fibre at 0.2 dB/km, km", ylabel="secret bits a symbol")
+    axes.set_title("Homodyne; excess noise 0.01, eta 0.6, electronic noise 0.05", fontsize="medium")
+    axes.legend()
+
+
 def main() -> None:
-    charts = {"throughput": throughput, "snr": snr}
+    charts = {"throughput": throughput, "snr": snr, "distance": distance}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("chart", choices=charts)
     parser.add_argument("--out", type=Path, default=Path("docs/figures"))
@@ -66,7 +82,8 @@ def main() -> None:
     axes.grid(alpha=0.3)
     axes.xaxis.set_major_formatter("{x:g}")
     charts[options.chart](axes)
-    figure.savefig(options.out / f"efficiency_against_{options.chart}.png", dpi=110)
+    measure = "rate" if options.chart == "distance" else "efficiency"
+    figure.savefig(options.out / f"{measure}_against_{options.chart}.png", dpi=110)
 
 
 if __name__ == "__main__":

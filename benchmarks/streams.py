@@ -1,6 +1,6 @@
 """Streams through two real nodes: the secret rate over a fibre, and memory and disk over many blocks. Linux only.
 
-python -m benchmarks.streams                     # the fibres that have targets: over an hour
+python -m benchmarks.streams                     # five fibres of 10 to 100 km: over an hour
 python -m benchmarks.streams 25:64:2^20 ...      # KM:BATCHES:SAMPLES, each one block
 python -m benchmarks.streams --endurance 2000    # so many short batches, in 8 blocks
 """
@@ -21,6 +21,7 @@ from tests.services.harness import LocalPair
 from tests.services.streams import block, equal_secret
 
 TARGETS = {"50:256:2^20": 0.014, "80:32:2^25": 0.002, "100:256:2^25": 0.0008}  # secret bits a symbol
+CURVE = ("10:32:2^20", "25:64:2^20", *TARGETS)
 EXCESS_NOISE = 0.01
 IN_FLIGHT = 3
 ENDURANCE_KM, ENDURANCE_SAMPLES, ENDURANCE_BLOCKS = 10, 1 << 16, 8
@@ -28,7 +29,7 @@ ENDURANCE_KM, ENDURANCE_SAMPLES, ENDURANCE_BLOCKS = 10, 1 << 16, 8
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("links", nargs="*", default=list(TARGETS))
+    parser.add_argument("links", nargs="*", default=CURVE)
     parser.add_argument("--endurance", type=int, metavar="BATCHES")
     parser.add_argument("--workers", type=int, help="of each node")
     options, card = parser.parse_args(), Scorecard()
