@@ -9,6 +9,7 @@ from contextlib import asynccontextmanager, suppress
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 
+from bob_service.node.reasons import why_unreachable, why_untrusted
 from common.model.errors import CvreconError, ProtocolError
 from common.node.link import messages
 from common.node.link.messages import Message, MessageKind
@@ -136,9 +137,9 @@ async def dial(settings: Settings, metrics: Metrics) -> AsyncIterator[AliceConne
             raise LinkDown(f"{url} refuses Bob's peer token; is it Alice's node?", "unauthorized") from None
         raise LinkDown(f"{url} answers with HTTP status {status}") from None
     except ssl.SSLCertVerificationError as error:
-        raise LinkDown(f"the certificate of {url} is refused: {error.verify_message}", "untrusted_peer") from None
+        raise LinkDown(f"the certificate of {url} is refused: {why_untrusted(error)}", "untrusted_peer") from None
     except (OSError, EOFError, WebSocketException) as error:
-        cause = f"no byte came for {patience:g} s" if fell_silent else str(error) or type(error).__name__
+        cause = f"no byte came for {patience:g} s" if fell_silent else why_unreachable(error)
         raise LinkDown(f"no link to Alice at {url}: {cause}") from None
 
 

@@ -1,14 +1,50 @@
-"""Prometheus metrics. They hold figures from reports and no ids, so their number stays fixed."""
+"""Prometheus metrics. They name no batch and only a few streams, so their number stays bounded."""
+
+import math
+from typing import NamedTuple
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
 from common.model.report import Leak, Report
 
 
+class StreamFigures(NamedTuple):
+    """A figure that is None has no series."""
+
+    name: str
+    open_block_samples: int | None
+    open_block_progress: float | None
+    transmittance: float | None
+    excess_noise: float | None
+    excess_noise_error: float | None
+
+
+class LinkFigures(NamedTuple):
+    secret_bits_per_second: float = math.nan
+    latest_secret_at: float = math.nan
+    pool_keys: float = math.nan
+    streams: tuple[StreamFigures, ...] = ()
+
+
+_OF_A_STREAM = {
+    "open_block_progress": "The share of its samples that the open block has, from 0 to 1",
+    "open_block_samples": "In the open block",
+    "transmittance": "Of the latest batch that measured it",
+    "excess_noise": "A running mean over the latest batches, in shot-noise units at the channel's input",
+    "excess_noise_error": "The standard error of that mean",
+}
+
+
 class Metrics:
     def __init__(self) -> None:
         self.registry = CollectorRegistry()
-        ProcessCollector(registry=self.registry)
+        self._secret_rate = self._gauge("secret_bits_per_second", "Of the recent blocks and lone batches")
+        self._secret_bits = self._counter("secret_bits", "Of the secrets of lone batches and of blocks")
+        self._of_streams = {name: self._gauge(name, meaning, "stream") for name, meaning in _OF_A_STREAM.items()}
+        self._pool_keys = self._gauge("pool_keys", "ETSI keys of 256 bits that this site can issue")
+        self._latest_secret = self._gauge("latest_secret_timestamp_seconds", "When the last secret with any bits came")
+        self._empty_secrets = self._counter("empty_secrets", "Blocks and lone batches whose secret has 0 bits")
+        self.longest_wait = self._gauge("longest_wait_seconds", "The age of the oldest batch that waits")
         self.peer_connected = self._gauge("peer_connected", "1 while the link to the other node is up")
         self.open_batches = self._gauge("open_batches", "Batches that have not ended", "state")
         self.disk_bytes = self._gauge("disk_bytes", "Stored, and set aside for open batches")
@@ -19,7 +55,6 @@ class Metrics:
         self.responses = self._counter("http_responses", "Replies to HTTP requests", "status")
         self._batches = self._counter("batches", "Batches that have ended", "state")
         self._blocks = self._counter("blocks", "Blocks of streams that have ended", "state")
-        self._secret_bits = self._counter("secret_bits", "Of the secrets of lone batches and of blocks")
         self._frames = self._counter("frames", "Frames of ended batches", "outcome")
         self._samples = self._counter("samples", "Samples of ended batches", "use")
         self._entropy = self._counter("entropy_bits", "Entropy of the keys")
@@ -33,6 +68,7 @@ class Metrics:
             buckets=(0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000),
             registry=self.registry,
         )
+        ProcessCollector(registry=self.registry)
         # Series that start at zero let `rate` see their first rise.
         for counter, values in (
             (self.peer_bytes, ("sent", "received")),
@@ -47,14 +83,25 @@ class Metrics:
         self._snr.set(float("nan"))
         self._efficiency.set(float("nan"))
 
+    def show_link(self, figures: LinkFigures) -> None:
+        """Streams that are not among these lose their series."""
+        self._secret_rate.set(figures.secret_bits_per_second)
+        self._latest_secret.set(figures.latest_secret_at)
+        self._pool_keys.set(figures.pool_keys)
+        for name, gauge in self._of_streams.items():
+            gauge.clear()
+            for stream in figures.streams:
+                if (value := getattr(stream, name)) is not None:
+                    gauge.labels(stream.name).set(value)
+
     def count_block(self, report: Report) -> None:
         self._blocks.labels(report.state).inc()
-        self._secret_bits.inc(report.secret_bits or 0)
+        self._count_secret(report)
         for kind, bits in report.leak:  # its own, beside what its batches have counted
             self._leak.labels(kind).inc(bits)
 
     def count_batch(self, report: Report) -> None:
-        self._secret_bits.inc(report.secret_bits or 0)
+        self._count_secret(report)
         self._batches.labels(report.state).inc()
         self._frames.labels("verified").inc(report.frames.verified)
         self._frames.labels("failed").inc(report.frames.failed)
@@ -70,6 +117,10 @@ class Metrics:
         if report.state == "done" and report.efficiency is not None:
             self._efficiency.set(report.efficiency)
             self._seconds.observe(report.seconds)
+
+    def _count_secret(self, report: Report) -> None:
+        self._secret_bits.inc(report.secret_bits or 0)
+        self._empty_secrets.inc(report.secret_bits == 0)
 
     def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
         return Counter(f"cvrecon_{name}", meaning, labels, registry=self.registry)

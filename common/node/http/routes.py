@@ -1,6 +1,7 @@
 """The operator's routes, the same on both nodes."""
 
 import asyncio
+import time
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal
 
@@ -16,7 +17,11 @@ from common.node.http.uploads import UploadQuery, Uploads
 from common.node.http.waiting import Wait, hold
 from common.node.node import Node
 from common.node.site.settings import Role
+from common.node.status.gauges import link_figures
+from common.node.status.overview import Overview, overview
+from common.node.status.waiting import expiry, waiting_for
 from common.node.store.layout import KEY_FILE, SECRET_FILE
+from common.node.store.ledger import Entry
 
 BatchId = Annotated[str, Path(alias="id", pattern=NAME_PATTERN, description="The same at both sites")]
 
@@ -25,6 +30,8 @@ class ListedBatch(Report):
     created_at: datetime
     ended_at: datetime | None
     erased: bool
+    waiting_for: Notice | None = Field(default=None, description="Why an open batch does not get on")
+    expires_at: datetime | None = Field(default=None, description="Unless the other site's upload is seen by then")
 
 
 class BatchPage(BaseModel):
@@ -70,10 +77,24 @@ def operator_routes(node: Node[Any]) -> APIRouter:
             epsilon_sum=node.store.epsilon_sum,
         )
 
+    @router.get("/v1/overview")
+    async def link_overview(
+        stream: Annotated[
+            str | None, Query(max_length=64, description="Empty for the lone batches; by default the latest batch's")
+        ] = None,
+        seconds: Annotated[float, Query(gt=0, allow_inf_nan=False, description="Back from its latest end")] = 3600,
+    ) -> Overview:
+        """The secret rate, the pool's stock, and one stream's channel and secrets over time."""
+        return await overview(node, stream, seconds)
+
     @router.get("/metrics", response_class=PlainTextResponse)
     async def metrics() -> Response:
         """Prometheus metrics. Counters start from zero with the process."""
+        node.metrics.show_link(await link_figures(node))
         now = await status()
+        waiting = (each.entry for each in node.open.values() if each.entry.state == "waiting")
+        ages = (time.time() - entry.created_at for entry in waiting if not entry.is_block)
+        node.metrics.longest_wait.set(max(ages, default=0))
         node.metrics.peer_connected.set(now.peer_connected)
         node.metrics.open_batches.labels("waiting").set(now.waiting)
         node.metrics.open_batches.labels("running").set(now.running)
@@ -87,14 +108,11 @@ def operator_routes(node: Node[Any]) -> APIRouter:
         cursor: Annotated[int | None, Query(ge=0, le=2**53)] = None,
         state: State | None = None,
         order: Literal["newest", "oldest"] = "newest",
+        search: Annotated[str | None, Query(max_length=64, description="A part of the id, in any case")] = None,
     ) -> BatchPage:
         """A page of the ledger, in order of arrival."""
-        entries = await asyncio.to_thread(node.ledger.page, limit + 1, cursor, state, order == "newest")
-        listed = []
-        for entry in entries[:limit]:
-            report = entry.report if entry.ended_at else await node.report(entry.id)
-            times = {"created_at": entry.created_at, "ended_at": entry.ended_at}
-            listed.append(ListedBatch.model_validate({**dict(report), **times, "erased": entry.erased}))
+        entries = await asyncio.to_thread(node.ledger.page, limit + 1, cursor, state, order == "newest", search)
+        listed = [await _listed(node, entry) for entry in entries[:limit]]
         return BatchPage(batches=listed, next=entries[limit - 1].number if len(entries) > limit else None)
 
     @router.put(
@@ -128,6 +146,11 @@ def operator_routes(node: Node[Any]) -> APIRouter:
             await hold(node, request, wait, batch.ended.wait())
         return await node.report(batch_id)
 
+    @router.get("/v1/batches/{id}/entry")
+    async def ledger_entry(batch_id: BatchId) -> ListedBatch:
+        """The batch as the list has it: the report, with this site's times and what it waits for."""
+        return await _listed(node, await node.entry(batch_id))
+
     @router.get("/v1/batches/{id}/key", response_class=Response, responses={200: BINARY_CONTENT})
     async def key(batch_id: BatchId) -> Response:
         """The reconciled symbols, as `.npy`."""
@@ -149,3 +172,13 @@ def operator_routes(node: Node[Any]) -> APIRouter:
         await node.delete(batch_id)
 
     return router
+
+
+async def _listed(node: Node[Any], entry: Entry) -> ListedBatch:
+    report = entry.report if entry.ended_at else await node.report(entry.id)
+    if report.ended and entry.is_open:  # it has ended meanwhile
+        entry = await node.entry(entry.id)
+    own: dict[str, Any] = {"created_at": entry.created_at, "ended_at": entry.ended_at, "erased": entry.erased}
+    if not report.ended and (batch := node.open.get(entry.id)):
+        own |= {"waiting_for": waiting_for(node, batch), "expires_at": expiry(node, batch)}
+    return ListedBatch.model_validate(dict(report) | own)

@@ -57,7 +57,7 @@ def server_context(settings: Settings, client_ca_file: Path | None = None) -> ss
     except OSError as error:
         raise InputError(
             f"{settings.cert_file} and {settings.key_file} are not a PEM certificate and its unencrypted key: "
-            f"{error.strerror}",
+            f"{_why_unusable(error)}",
             "invalid_settings",
         ) from None
     if client_ca_file:
@@ -70,4 +70,16 @@ def _trust(context: ssl.SSLContext, ca_file: Path) -> None:
     try:
         context.load_verify_locations(ca_file)
     except OSError as error:
-        raise InputError(f"{ca_file} is not a readable PEM certificate: {error.strerror}", "invalid_settings") from None
+        raise InputError(
+            f"{ca_file} is not a readable PEM certificate: {_why_unusable(error)}", "invalid_settings"
+        ) from None
+
+
+def _why_unusable(error: OSError) -> str | None:
+    """OpenSSL's own text names its source files, and little else."""
+    if not isinstance(error, ssl.SSLError):
+        return error.strerror
+    reason = getattr(error, "reason", None) or ""
+    if reason.endswith("MISMATCH"):
+        return "the key belongs to another certificate"
+    return reason.lower().replace("_", " ") or "the content is damaged, encrypted or of another kind"

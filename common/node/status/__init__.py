@@ -12,6 +12,7 @@ from common.node.site.settings import Settings
 from common.node.site.tokens import bears_token
 
 PATHS = ("/", "/status")
+_SCRIPTS = ("draw.js", "words.js", "chart.js", "board.js", "lists.js", "detail.js", "page.js")
 
 
 class StatusPage:
@@ -22,7 +23,7 @@ class StatusPage:
     def __init__(self, app: ASGIApp, settings: Settings) -> None:
         self._app = app
         self._token_file = settings.operator_token_file
-        style, script = _asset("page.css"), _asset("draw.js") + _asset("page.js")
+        style, script = _asset("page.css"), "".join(map(_asset, _SCRIPTS))
         self._html = _asset("page.html").replace("/* style */", style).replace("/* script */", script)
         self._headers = {
             "Content-Security-Policy": f"default-src 'none'; style-src {_hash(style)}; script-src {_hash(script)}; "

@@ -1,26 +1,15 @@
-// Polls the node with the operator token, and redraws whatever has changed.
+// Signs in, polls the node with the operator token, and follows what the operator chooses.
 
 const POLL_MS = 2000;
 const PATIENCE_MS = 10000;
-const RECENT_BATCHES = 100;
+const TYPING_MS = 250;
+const SEARCH_AGAIN_MS = 10000; // a search reads every id in the ledger
+const PAGE_ROWS = 15;
+const BLOCK_ID = /^([A-Za-z0-9][A-Za-z0-9._-]{0,63})\/(0|[1-9][0-9]{0,11})$/;
 
-const done = (batch) => batch.state === "done";
-const CHARTS = [
-  { name: "SNR", format: rounded, value: (batch) => batch.snr },
-  { name: "Efficiency", format: percent, value: (batch) => (done(batch) ? batch.efficiency : null) },
-  {
-    name: "Throughput, M samples/s",
-    format: rounded,
-    fromZero: true,
-    value: (batch) => (done(batch) && batch.seconds ? batch.samples / batch.seconds / 1e6 : null),
-  },
-  { name: "Failed frames", format: count, fromZero: true, value: (batch) => batch.frames.failed },
-];
-const LEAK_NAMES = { disclosed_levels: "disclosed levels", syndromes: "LDPC syndromes", bch: "BCH syndromes" };
-
-const byId = (id) => document.getElementById(id);
-const drawn = new Map();
-let chosenId = null;
+// All that is known under one token. Signing out drops it whole.
+const newVisit = () => ({ answeredAt: null, chosenId: null, cursors: [], page: null, overview: null });
+let visit = newVisit();
 let timer = null;
 let latestPoll = 0;
 
@@ -31,125 +20,136 @@ class Refusal extends Error {
   }
 }
 
-async function get(path) {
+async function get(path, query = {}) {
   const headers = { Authorization: `Bearer ${sessionStorage.getItem("token")}` };
-  const reply = await fetch(path, { headers, cache: "no-store", signal: AbortSignal.timeout(PATIENCE_MS) });
-  const body = await reply.json();
-  if (!reply.ok) throw new Refusal(reply.status, body.message);
-  return body;
+  const given = new URLSearchParams(Object.entries(query).filter(([, value]) => value !== undefined));
+  const reply = await fetch(`${path}?${given}`, { headers, cache: "no-store", signal: AbortSignal.timeout(PATIENCE_MS) });
+  if (reply.ok) return reply.json();
+  const { message } = await reply.json();
+  throw new Refusal(reply.status, message);
 }
 
-// The chosen batch, or else the newest that is done. A string says why there is none.
-async function detailed(batches) {
-  if (chosenId === null) return batches.find(done) ?? batches[0] ?? "No batch has been uploaded yet.";
-  if (!/^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$/.test(chosenId)) return `${chosenId} is not a batch id.`;
-  try {
-    return batches.find((batch) => batch.id === chosenId) ?? (await get(`v1/batches/${chosenId}`));
-  } catch (error) {
-    if (error.status === 404) return error.message;
-    throw error;
-  }
+// Null for what the node does not hold.
+const find = (path) => get(path).catch((error) => (error.status === 404 ? null : Promise.reject(error)));
+
+async function findSubject(id) {
+  const [, stream, block] = id.match(BLOCK_ID) ?? [];
+  const found = await find(stream ? `v1/streams/${stream}/blocks/${block}` : `v1/batches/${id}/entry`);
+  return found && { ...found, id };
 }
 
+async function readPage() {
+  const [search, state] = [byId("search").value.trim() || undefined, byId("state").value || undefined];
+  const query = { limit: PAGE_ROWS, search: search?.slice(0, 64), state, cursor: visit.cursors.at(-1) };
+  const [key, held] = [JSON.stringify(query), visit.page];
+  if (search && held?.key === key && performance.now() < held.readAt + SEARCH_AGAIN_MS) return held;
+  return { ...(await get("v1/batches", query)), key, search, isFiltered: Boolean(search || state), readAt: performance.now() };
+}
+
+// The chosen batch or block; or else the latest secret, or the latest batch. A string says why there is none.
+async function readSubject(overview, batches) {
+  const id = visit.chosenId ?? (overview.stream ? overview.secrets.find(hasEnded) : null)?.id ?? overview.latest_batch?.id ?? batches[0]?.id;
+  if (!id) return "No batch has been uploaded yet.";
+  return (await findSubject(id)) ?? `This node holds no ${isBlock(id) ? "block" : "batch"} ${id}.`;
+}
+
+// The row with the keyboard's focus stays, and stays true, when newer ones push it off the page.
+async function readFocused(batches) {
+  const id = byId("batches").contains(document.activeElement) && document.activeElement.dataset.opens;
+  return id && !batches.some((batch) => batch.id === id) ? present([await findSubject(id)]) : [];
+}
+
+async function readBoard() {
+  const stream = byId("stream").selectedIndex > 0 ? byId("stream").value : undefined;
+  const [overview, page] = await Promise.all([get("v1/overview", { stream, seconds: byId("seconds").value }), readPage()]);
+  const [totals, subject, focused] = await Promise.all([
+    overview.stream ? find(`v1/streams/${overview.stream}`) : null,
+    readSubject(overview, page.batches),
+    readFocused(page.batches),
+  ]);
+  return { overview, page, totals, subject, focused };
+}
+
+function showBoard({ overview, page, totals, subject, focused }) {
+  Object.assign(visit, { overview, page });
+  showOverview(overview, totals);
+  showSecrets(overview, subject.id);
+  showBatches([...page.batches, ...focused], overview.now, subject.id);
+  showDetail(subject, overview.now);
+  const missing = page.search ? `No batch here has “${page.search}” in its id.` : page.isFiltered ? "No batch is in that state." : "None yet.";
+  fill(byId("batches-note"), !page.batches.length && !BLOCK_ID.test(page.search ?? "") && missing);
+  // Not `disabled`, which would take the focus from a button that has just been pressed.
+  byId("newer").ariaDisabled = !visit.cursors.length;
+  byId("older").ariaDisabled = page.next === null;
+}
+
+// The status goes first and alone. It needs no disk, so its warnings show even when nothing else can be read.
 async function poll() {
   clearTimeout(timer);
   const thisPoll = ++latestPoll;
+  let hasStatus = false;
   try {
-    const [status, { batches }] = await Promise.all([get("v1/status"), get(`v1/batches?limit=${RECENT_BATCHES}`)]);
-    const detail = await detailed(batches);
+    const status = await get("v1/status");
     if (thisPoll !== latestPoll) return;
-    showScreen(true, "");
+    [visit.answeredAt, hasStatus] = [Date.now() / 1000, true];
+    showSignedIn(true);
     showStatus(status);
-    redraw("charts", batches, () => charts(batches));
-    redraw("batches", [batches, detail.id], () => batches.map((batch) => batchRow(batch, detail.id)));
-    redraw("detail", detail, () => (detail.id ? leakDetail(detail) : [element("p", { className: "quiet" }, detail)]));
-    byId("detail-heading").textContent = detail.id ? `Where the leaked bits of ${detail.id} went` : "Leaked bits";
+    const board = await readBoard();
+    if (thisPoll !== latestPoll) return;
+    showBoard(board);
+    showTrouble("");
   } catch (error) {
     if (thisPoll !== latestPoll) return;
     if (error.status === 401) return signOut("That is not this node's operator token.");
-    showScreen(true, error.status ? error.message : "The node does not answer. Trying again.");
+    if (!hasStatus) showPeer(visit.answeredAt && span("quiet", "unknown"));
+    showTrouble(`${troubleOf(error, hasStatus)} Trying again.`);
   }
-  timer = setTimeout(poll, POLL_MS);
+  if (!document.hidden) timer = setTimeout(poll, POLL_MS);
 }
 
-// Leaving unchanged parts alone keeps the focus, the selection and the tooltips.
-function redraw(id, data, build) {
-  const text = JSON.stringify(data);
-  if (drawn.get(id) !== text) byId(id).replaceChildren(...build());
-  drawn.set(id, text);
+function troubleOf(error, hasStatus) {
+  if (error.status && error.message) return sentence(error.message);
+  if (hasStatus) return "The node does not answer in full, so some figures are old.";
+  if (!visit.answeredAt) return "The node does not answer, so the token cannot be checked.";
+  return `The node does not answer. What follows is as it was at ${clock(visit.answeredAt)}.`;
 }
 
-function showScreen(signedIn, trouble) {
-  byId("sign-in").hidden = signedIn;
-  byId("board").hidden = byId("sign-out").hidden = byId("since").hidden = !signedIn;
+function showTrouble(trouble) {
   byId("board").classList.toggle("stale", Boolean(trouble));
-  Object.assign(byId("trouble"), { textContent: trouble, hidden: !trouble });
+  byId("trouble").hidden = !trouble;
+  fill(byId("trouble"), trouble);
 }
 
-function showStatus(status) {
-  document.title = byId("heading").textContent = `cvrecon: ${status.role === "alice" ? "Alice" : "Bob"}`;
-  byId("since").textContent = `up since ${clock(status.started_at)}`;
-  byId("peer").textContent = status.peer_connected ? "connected" : "not connected";
-  byId("peer").className = status.peer_connected ? "good" : "bad";
-  byId("peer-problem").textContent = status.peer_problem?.message ?? "";
-  redraw("warnings", status.warnings, () => status.warnings.map(noticeLine));
-  byId("running").textContent = count(status.running);
-  byId("waiting").textContent = count(status.waiting);
-  byId("disk").textContent = bytes(status.disk_bytes);
-}
-
-function noticeLine({ code, message }) {
-  return element("p", { className: "bad" }, `${message} [${code}]`);
-}
-
-function charts(batches) {
-  const ended = batches.filter((batch) => batch.ended_at).sort((a, b) => Date.parse(a.ended_at) - Date.parse(b.ended_at));
-  return CHARTS.map((kind) => {
-    const points = ended.map((batch) => ({ id: batch.id, time: batch.ended_at, value: kind.value(batch) }));
-    return chart(kind, points.filter((point) => point.value !== null));
-  });
-}
-
-function batchRow(batch, shownId) {
-  const link = element("button", { onclick: () => choose(batch.id), title: batch.id }, batch.id);
-  const state = element("td", { className: batch.state }, batch.state);
-  const frames = `${batch.frames.verified} / ${batch.frames.total}`;
-  const cells = [link, state, count(batch.samples), rounded(batch.snr), percent(done(batch) ? batch.efficiency : null), frames];
-  return row(cells, { className: batch.id === shownId ? "chosen" : "" });
-}
-
-function leakDetail(batch) {
-  const notices = [batch.error, ...batch.warnings].filter(Boolean);
-  const parts = notices.map(noticeLine);
-  parts.push(element("p", {}, `${count(batch.leaked_bits)} bits leaked, of the key's ${count(batch.entropy_bits)} bits of entropy.`));
-  if (batch.discarded_leak_bits) {
-    parts.push(element("p", {}, `${count(batch.discarded_leak_bits)} more concern frames that are not in the key.`));
-  }
-  if (!batch.leaked_bits) return parts;
-
-  const shares = Object.entries(batch.leak).map(([name, bits]) => {
-    const bar = element("div", {});
-    bar.style.width = percent(bits / batch.leaked_bits);
-    return row([LEAK_NAMES[name] ?? name, element("td", { className: "bar" }, bar), count(bits), percent(bits / batch.leaked_bits)]);
-  });
-  const levels = batch.levels.map((level) => {
-    const iterations = level.method === "ldpc" ? level.mean_iterations.toFixed(1) : "";
-    return row([String(level.level), level.method, level.rate.toFixed(4), count(level.leaked_bits), iterations]);
-  });
-  return [...parts, table(["kind", "", "bits", "share"], shares), table(["level", "sent as", "rate", "bits", "iterations"], levels)];
-}
-
-function choose(id) {
-  chosenId = id;
-  poll();
+function showSignedIn(isSignedIn) {
+  byId("sign-in").hidden = isSignedIn;
+  byId("board").hidden = byId("node").hidden = byId("sign-out").hidden = !isSignedIn;
 }
 
 function signOut(trouble) {
   clearTimeout(timer);
   latestPoll++;
   sessionStorage.removeItem("token");
-  showScreen(false, trouble);
+  visit = newVisit();
+  for (const part of document.querySelectorAll("[data-live]")) part.replaceChildren();
+  byId("filter").reset();
+  document.title = "cvrecon";
+  showSignedIn(false);
+  showTrouble(trouble);
   byId("token").focus();
+}
+
+async function choose(id) {
+  visit.chosenId = id;
+  await poll();
+  const { top } = byId("detail-heading").getBoundingClientRect();
+  if (top < 0 || top > innerHeight - 150) byId("detail-heading").scrollIntoView();
+}
+
+function turnPage(button, change) {
+  if (button.ariaDisabled === "true") return;
+  byId("older").ariaDisabled = true; // until the next page's cursor is known
+  change(visit.cursors);
+  poll();
 }
 
 byId("sign-in").onsubmit = (event) => {
@@ -160,11 +160,26 @@ byId("sign-in").onsubmit = (event) => {
   sessionStorage.setItem("token", token);
   poll();
 };
-byId("find").onsubmit = (event) => {
-  event.preventDefault();
-  choose(byId("find-id").value.trim());
-};
 byId("sign-out").onclick = () => signOut("");
+byId("board").onclick = ({ target }) => target.dataset.opens && choose(target.dataset.opens);
+byId("stream").onchange = byId("seconds").onchange = poll;
+byId("newer").onclick = ({ target }) => turnPage(target, (cursors) => cursors.pop());
+byId("older").onclick = ({ target }) => turnPage(target, (cursors) => cursors.push(visit.page.next));
+byId("filter").oninput = () => {
+  visit.cursors = [];
+  latestPoll++;
+  clearTimeout(timer);
+  timer = setTimeout(poll, TYPING_MS);
+};
+byId("filter").onsubmit = (event) => {
+  event.preventDefault();
+  const typed = byId("search").value.trim();
+  if (BLOCK_ID.test(typed) || BLOCK_ID.test(`${typed}/0`)) choose(typed);
+};
+onresize = () => visit.overview && showCharts(visit.overview);
+document.onvisibilitychange = () => !document.hidden && sessionStorage.getItem("token") && poll();
 
-if (sessionStorage.getItem("token")) poll();
-else signOut("");
+if (sessionStorage.getItem("token")) {
+  showSignedIn(false);
+  poll();
+} else signOut("");

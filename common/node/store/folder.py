@@ -34,6 +34,7 @@ from common.node.store.pool.keys import KeyPool
 from common.node.store.standing import Lineage, Position
 from common.node.store.streams import Streams
 from common.node.store.sweep import folders_on_disk, sweep_batch, sweep_strays
+from common.node.store.timeline import Timeline
 
 _ERASED_AT_ONCE = 200  # in one commit, during which no other batch can end
 _MAKE_ROOM = "delete batches that have been fetched, or close a stream's open block"
@@ -53,6 +54,7 @@ class Store:
         self.lineage = Lineage(self.ledger.database)
         self.pool = KeyPool(open_pool(layout, self.lineage.standing.pool), settings.role)
         self.streams = Streams(self.ledger)
+        self.timeline = Timeline(self.ledger)
         self.streams.all()  # a damaged row stops the start, as the standing's does
         if problem := absence(layout.pool):
             raise self.pool.database.condemn(problem)
@@ -204,6 +206,7 @@ class Store:
             self._promised.pop(entry.folder, None)
         if closed.unsettled:
             self.unsettled.add(entry.id)
+        self.timeline.note_end(entry.id)
         if open_journal := self._journals.pop(entry.folder, None):
             open_journal.close()
         return closed

@@ -197,9 +197,23 @@ class Ledger:
         found = self.database.query(statement, f"{stream}/", f"{stream}0", limit)  # "0" follows "/"
         return [place_of(its_id)[1] for (its_id,) in found if re.fullmatch(BLOCK_ID_PATTERN, its_id)]
 
-    def page(self, limit: int, cursor: int | None, state: State | None, newest_first: bool) -> list[Entry]:
-        """Of batches alone."""
+    def latest_ended(self, count: int) -> list[str]:
+        """The ids of so many batches and so many blocks at most, in the order of their ends."""
+        batches = "SELECT number FROM batches WHERE ended_at AND id NOT LIKE '%/%' ORDER BY number DESC LIMIT ?1"
+        blocks = "SELECT number FROM batches WHERE id LIKE '%/%' ORDER BY +number DESC LIMIT ?1"  # by its index
+        statement = f"SELECT id FROM batches WHERE (number IN ({batches}) OR number IN ({blocks})) AND ended_at"
+        return [its_id for (its_id,) in self.database.query(f"{statement} ORDER BY ended_at", count)]
+
+    def first_arrival(self, block: str) -> float | None:
+        return next((each.created_at for each in self._select("block = ? ORDER BY number LIMIT 1", block)), None)
+
+    def page(
+        self, limit: int, cursor: int | None, state: State | None, newest_first: bool, search: str | None = None
+    ) -> list[Entry]:
+        """Of batches alone. `search` is a part of their ids, in any case."""
         conditions: dict[str, Any] = {"number < ?" if newest_first else "number > ?": cursor, "state = ?": state}
+        # The inner query reads only the index of ids, and none of the reports.
+        conditions["number IN (SELECT number FROM batches WHERE instr(lower(id), lower(?)))"] = search or None
         given = {condition: value for condition, value in conditions.items() if value is not None}
         given["id NOT LIKE ?"] = "%/%"
         order = "DESC" if newest_first else "ASC"
