@@ -205,6 +205,8 @@ def test_schemathesis_finds_no_server_error(own_pair, fresh_samples, tmp_path, c
         for parameter in operation.get("parameters", []):
             if parameter["name"] == "id":
                 parameter["example"] = batch_id
+            if parameter["name"] == "wait":  # for a block that never comes, the reply is held all that time
+                parameter["schema"]["maximum"] = 0.01
     (tmp_path / "schema.json").write_text(json.dumps(schema))
     token, choice = (site.token, "exclude") if credential == "operator" else (own_pair.peer_token, "include")
     options = {
