@@ -102,7 +102,7 @@ def test_submit_takes_a_file_and_the_nodes_sum_epsilon_across_restarts(link, cvr
     assert link.ended(link.submit(optical_pair(), eve_bits_per_sample=9))["secret_bits"] == 0
     link.bob.restart()
     for site in link.sites:
-        assert site.status()["epsilon_sum"] == pytest.approx(before + report["epsilon"], abs=1e-15)
+        assert site.status()["epsilon_sum"] == pytest.approx(before + 2 * report["epsilon"], abs=1e-15)
         assert site.metrics()["cvrecon_epsilon_sum"] == site.status()["epsilon_sum"]
 
 

@@ -198,7 +198,7 @@ class Store:
             report_json=report.model_dump_json(),
             ended_at=time.time(),
             disk_bytes=sum(path.stat().st_size for path in files),
-            epsilon=(report.epsilon or 0) if report.secret_bits else 0,
+            epsilon=report.epsilon or 0,  # an empty secret was a chance for the eavesdropper too
             **{"files_json": "{}", "unsettled": entry.is_block} | changes,
         )
         with self._accounts:

@@ -46,7 +46,7 @@ class Entry:
     files_json: str = "{}"  # the checksums of its samples and exclusions while it is open, and then of its results
     journal_step: int = 0  # at Alice: how far the journal had come when the batch ended
     unsettled: bool = False  # its secret has yet to reach the pool, its key to leave the journal, or its batches to go
-    epsilon: float = 0.0  # of its secret, if it gave one
+    epsilon: float = 0.0  # of its secret, even an empty one
     block: str | None = None  # the id of the one that it has joined
     membership: str | None = None  # as JSON
     is_replayed: bool = False  # its modulation is in another batch too
