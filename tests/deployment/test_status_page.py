@@ -174,10 +174,12 @@ def test_a_stream_shows_its_open_block_and_its_channel(page, pair):
     assert bits_in(page, "The secret's length")[0] == block["entropy_bits"]
     show(page, "metro/1")
     expect(page.locator("#detail")).to_contain_text("open: 20,000 samples in 1 batch")
-    page.get_by_label("Stream", exact=True).select_option("metro")
     pair.ended(pair.submit(gaussian_pair(39), "aside"))
     page.get_by_label("Find").fill("")
     expect(row_of(page, "aside")).to_contain_text("done")
+    expect(page.locator("#latest")).to_contain_text("aside")
+    expect(page.locator("#block strong")).to_have_text("25%")
+    page.get_by_label("Stream", exact=True).select_option("metro")
     expect(page.locator("#latest")).to_contain_text("m4")
 
 

@@ -128,6 +128,10 @@ def test_the_rate_counts_idle_time_but_not_time_in_a_backlog_twice():
     assert secret_rate(backlog, backlog[-1].ended_at) == pytest.approx(100)
 
 
+def test_a_quick_lone_batch_does_not_hide_a_slow_stream():
+    assert secret_rate(harvests((0, 5000), (6000, 6001)), 6001) == pytest.approx(2000 / 6001)
+
+
 def measured(batch_id, excess_noise, samples=1 << 20):
     worst = {"worst_transmittance": 0.1, "worst_excess_noise": 1, "eve_bits_per_sample": 1}
     channel = ChannelReport(transmittance=0.1, excess_noise=excess_noise, **worst)

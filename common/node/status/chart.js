@@ -21,7 +21,8 @@ function drawChart(id, { name, format, fromZero, empty, points, marks = [], fail
   const [low, high] = [ticks[0], ticks.at(-1)];
   const [left, right, bottom] = [MARGIN.left, width - MARGIN.right, height - MARGIN.bottom];
   const x = (time) => (left + (right - left) * (last > first ? (time - first) / (last - first) : 1)).toFixed(1);
-  const y = (value) => (bottom - (bottom - MARGIN.top) * Math.min(Math.max((value - low) / (high - low), 0), 1)).toFixed(1);
+  const y = (value) =>
+    (bottom - (bottom - MARGIN.top) * Math.min(Math.max((value - low) / (high - low), 0), 1)).toFixed(1);
   const trace = (shift) => line.map(({ time, value, error = 0 }) => `${x(time)},${y(value + shift * error)}`);
 
   for (const value of ticks) {
@@ -29,13 +30,18 @@ function drawChart(id, { name, format, fromZero, empty, points, marks = [], fail
     drawing.append(label(left - 6, Number(y(value)) + 4, "end", format(value)));
   }
   for (const { time, tip: text } of failures) {
-    drawing.append(shape("line", { class: "failure", x1: x(time), x2: x(time), y1: MARGIN.top, y2: bottom }, tip(text)));
+    drawing.append(
+      shape("line", { class: "failure", x1: x(time), x2: x(time), y1: MARGIN.top, y2: bottom }, tip(text)),
+    );
   }
-  if (line.some(({ error }) => error)) drawing.append(shape("polygon", { points: [...trace(1), ...trace(-1).reverse()].join(" ") }));
+  if (line.some(({ error }) => error))
+    drawing.append(shape("polygon", { points: [...trace(1), ...trace(-1).reverse()].join(" ") }));
   drawing.append(shape("polyline", { points: trace(0).join(" ") }));
   const r = line.length > 30 ? 1.2 : 2.2;
   drawing.append(...line.map((point) => shape("circle", { cx: x(point.time), cy: y(point.value), r }, tip(point.tip))));
-  drawing.append(...dots.map((dot) => shape("path", { d: `M${x(dot.time)},${y(dot.value)}m-5,0l5,-5l5,5l-5,5z` }, tip(dot.tip))));
+  drawing.append(
+    ...dots.map((dot) => shape("path", { d: `M${x(dot.time)},${y(dot.value)}m-5,0l5,-5l5,5l-5,5z` }, tip(dot.tip))),
+  );
   if (last > first) drawing.append(label(left, height - 4, "start", clock(first)));
   drawing.append(label(right, height - 4, "end", clock(last)));
   fill(frame, drawing);

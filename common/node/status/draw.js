@@ -2,7 +2,8 @@
 // Elements are built from nodes and never from markup, so whatever a node reports stays text.
 
 const byId = (id) => document.getElementById(id);
-const present = (children) => children.flat().filter((child) => child !== null && child !== undefined && child !== false);
+const present = (children) =>
+  children.flat().filter((child) => child !== null && child !== undefined && child !== false);
 
 function element(tag, properties, ...children) {
   const node = Object.assign(document.createElement(tag), properties);
@@ -20,7 +21,12 @@ function shape(tag, attributes, ...children) {
 const span = (className, ...children) => element("span", { className }, ...children);
 const line = (className, ...children) => element("p", { className }, ...children);
 const figure = (text, unit, className = "") =>
-  element("p", { className: "figure" }, element("strong", { className }, text), unit ? span("quiet", ` ${unit}`) : null);
+  element(
+    "p",
+    { className: "figure" },
+    element("strong", { className }, text),
+    unit ? span("quiet", ` ${unit}`) : null,
+  );
 
 function bar(share, className = "") {
   const filled = element("div", { className });
@@ -30,9 +36,25 @@ function bar(share, className = "") {
 
 // `columns` are [heading, class]. `total` is the cells of a last row.
 function table(name, columns, rows, total) {
-  const row = (tag, cells) => element("tr", {}, cells.map((cell, at) => element(tag, { className: columns[at][1] ?? "" }, cell)));
-  const head = element("thead", {}, row("th", columns.map(([heading]) => heading)));
-  const body = element("tbody", {}, rows.map((cells) => row("td", cells)));
+  const row = (tag, cells) =>
+    element(
+      "tr",
+      {},
+      cells.map((cell, at) => element(tag, { className: columns[at][1] ?? "" }, cell)),
+    );
+  const head = element(
+    "thead",
+    {},
+    row(
+      "th",
+      columns.map(([heading]) => heading),
+    ),
+  );
+  const body = element(
+    "tbody",
+    {},
+    rows.map((cells) => row("td", cells)),
+  );
   return element("table", {}, element("caption", {}, name), head, body, element("tfoot", {}, row("td", total)));
 }
 

@@ -46,13 +46,20 @@ function showSecrets({ secrets }, shownId) {
     count(secret.samples),
     count(secret.secret_bits),
   ]);
-  fill(byId("secrets-note"), !secrets.length && "None yet. A secret needs a calibration, or a bound on the eavesdropper.");
+  fill(
+    byId("secrets-note"),
+    !secrets.length && "None yet. A secret needs a calibration, or a bound on the eavesdropper.",
+  );
 }
 
 function showBatches(batches, now, shownId) {
   showRows(byId("batches"), batches, shownId, (batch) => [
     clock(timeOf(batch.created_at)),
-    [outcome(batch), batch.state === "waiting" && span("quiet", ` for ${duration(now - timeOf(batch.created_at))}`), cause(batch.waiting_for)],
+    [
+      outcome(batch),
+      batch.state === "waiting" && span("quiet", ` for ${duration(now - timeOf(batch.created_at))}`),
+      cause(batch.waiting_for),
+    ],
     count(batch.samples),
     rounded(batch.snr),
     percent(batch.efficiency),

@@ -23,7 +23,11 @@ class Refusal extends Error {
 async function get(path, query = {}) {
   const headers = { Authorization: `Bearer ${sessionStorage.getItem("token")}` };
   const given = new URLSearchParams(Object.entries(query).filter(([, value]) => value !== undefined));
-  const reply = await fetch(`${path}?${given}`, { headers, cache: "no-store", signal: AbortSignal.timeout(PATIENCE_MS) });
+  const reply = await fetch(`${path}?${given}`, {
+    headers,
+    cache: "no-store",
+    signal: AbortSignal.timeout(PATIENCE_MS),
+  });
   if (reply.ok) return reply.json();
   const { message } = await reply.json();
   throw new Refusal(reply.status, message);
@@ -43,12 +47,22 @@ async function readPage() {
   const query = { limit: PAGE_ROWS, search: search?.slice(0, 64), state, cursor: visit.cursors.at(-1) };
   const [key, held] = [JSON.stringify(query), visit.page];
   if (search && held?.key === key && performance.now() < held.readAt + SEARCH_AGAIN_MS) return held;
-  return { ...(await get("v1/batches", query)), key, search, isFiltered: Boolean(search || state), readAt: performance.now() };
+  return {
+    ...(await get("v1/batches", query)),
+    key,
+    search,
+    isFiltered: Boolean(search || state),
+    readAt: performance.now(),
+  };
 }
 
 // The chosen batch or block; or else the latest secret, or the latest batch. A string says why there is none.
 async function readSubject(overview, batches) {
-  const id = visit.chosenId ?? (overview.stream ? overview.secrets.find(hasEnded) : null)?.id ?? overview.latest_batch?.id ?? batches[0]?.id;
+  const id =
+    visit.chosenId ??
+    (overview.stream ? overview.secrets.find(hasEnded) : null)?.id ??
+    overview.latest_batch?.id ??
+    batches[0]?.id;
   if (!id) return "No batch has been uploaded yet.";
   return (await findSubject(id)) ?? `This node holds no ${isBlock(id) ? "block" : "batch"} ${id}.`;
 }
@@ -61,9 +75,14 @@ async function readFocused(batches) {
 
 async function readBoard() {
   const stream = byId("stream").selectedIndex > 0 ? byId("stream").value : undefined;
-  const [overview, page] = await Promise.all([get("v1/overview", { stream, seconds: byId("seconds").value }), readPage()]);
+  const [overview, page] = await Promise.all([
+    get("v1/overview", { stream, seconds: byId("seconds").value }),
+    readPage(),
+  ]);
+  // A lone batch now and then should not hide a stream's open block.
+  const withBlock = stream ?? overview.streams.find(Boolean);
   const [totals, subject, focused] = await Promise.all([
-    overview.stream ? find(`v1/streams/${overview.stream}`) : null,
+    withBlock ? find(`v1/streams/${withBlock}`) : null,
     readSubject(overview, page.batches),
     readFocused(page.batches),
   ]);
@@ -76,7 +95,11 @@ function showBoard({ overview, page, totals, subject, focused }) {
   showSecrets(overview, subject.id);
   showBatches([...page.batches, ...focused], overview.now, subject.id);
   showDetail(subject, overview.now);
-  const missing = page.search ? `No batch here has “${page.search}” in its id.` : page.isFiltered ? "No batch is in that state." : "None yet.";
+  const missing = page.search
+    ? `No batch here has “${page.search}” in its id.`
+    : page.isFiltered
+      ? "No batch is in that state."
+      : "None yet.";
   fill(byId("batches-note"), !page.batches.length && !BLOCK_ID.test(page.search ?? "") && missing);
   // Not `disabled`, which would take the focus from a button that has just been pressed.
   byId("newer").ariaDisabled = !visit.cursors.length;

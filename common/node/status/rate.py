@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from common.node.store.timeline import Harvest
 
 _WINDOW_SECONDS = 600
+_PACE_SETTERS = 100  # so many of the latest secrets, or a quick lone batch would push a slow stream out of the window
 
 
 def secret_rate(harvests: Sequence[Harvest], now: float) -> float:
@@ -16,7 +17,8 @@ def secret_rate(harvests: Sequence[Harvest], now: float) -> float:
     if not harvests:
         return 0.0
     latest = harvests[-1]
-    duration = latest.ended_at - latest.began_at
+    durations = ((each.ended_at - each.began_at, now - each.ended_at) for each in harvests[-_PACE_SETTERS:])
+    duration = max((took for took, age in durations if age <= 2 * took), default=latest.ended_at - latest.began_at)
     since = now - max(_WINDOW_SECONDS, 2 * duration)
     bits, start = 0, latest.began_at
     for harvest in reversed(harvests):
