@@ -14,7 +14,7 @@ from common.node.store.journal import SqliteJournal, open_ended_journal
 from common.node.store.layout import Layout
 from common.node.store.ledger import Entry, Ledger
 from common.node.store.marks import read_mark
-from common.node.store.opening import is_new, open_ledger, open_pool
+from common.node.store.opening import open_ledger, open_pool, stopped_state
 from common.node.store.pool import tables as pool
 from common.node.store.standing import Lineage
 from common.node.store.sweep import folders_on_disk
@@ -22,12 +22,7 @@ from common.node.store.sweep import folders_on_disk
 
 def check_state(settings: Settings) -> list[StateDamaged]:
     """All that is wrong. Raises InputError where there is no state to check."""
-    layout = Layout(settings.state_dir, settings.role)
-    if not layout.root.is_dir():
-        raise InputError(f"{layout.root} does not exist: no node has run with these settings", "no_state")
-    with layout.lock():
-        if is_new(layout):
-            raise InputError(f"{layout.root} holds no state yet", "no_state")
+    with stopped_state(Layout(settings.state_dir, settings.role)) as layout:
         if stored_format(layout.ledger) == 1:
             text = f"{layout.root} has store format 1, which has no checksums; the node converts it at its next start"
             raise InputError(text, "store_format")

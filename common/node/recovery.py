@@ -7,7 +7,6 @@ import secrets
 from collections.abc import Iterator
 from contextlib import closing, suppress
 
-from common.model.errors import InputError
 from common.model.report import Notice
 from common.node.batches import RESTORED_WHILE_OPEN, OpenBatch
 from common.node.check import batch_findings
@@ -21,7 +20,7 @@ from common.node.store.folder import Store
 from common.node.store.layout import Layout
 from common.node.store.ledger import Entry, Ledger
 from common.node.store.marks import Progress, read_mark
-from common.node.store.opening import is_new, open_ledger, open_pool, prepare
+from common.node.store.opening import open_ledger, open_pool, prepare, stopped_state
 from common.node.store.pool import tables as pool
 from common.node.store.pool.rows import PoolRows
 from common.node.store.pool.twins import Twins
@@ -32,12 +31,7 @@ from common.node.store.sweep import folders_on_disk, sweep_strays
 
 def recover_state(settings: Settings, is_restored: bool = False) -> Iterator[str]:
     """Yields a sentence for each thing that it does. `is_restored` is the operator's word for what nobody saw."""
-    layout = Layout(settings.state_dir, settings.role)
-    if not layout.root.is_dir():
-        raise InputError(f"{layout.root} does not exist: no node has run with these settings", "no_state")
-    with layout.lock():
-        if is_new(layout):
-            raise InputError(f"{layout.root} holds no state yet", "no_state")
+    with stopped_state(Layout(settings.state_dir, settings.role)) as layout:
         with suppress(StateDamaged):
             prepare(layout, settings.calibration, tolerates_gaps=True)
         layout.make_folders()

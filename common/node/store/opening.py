@@ -1,9 +1,11 @@
 """Make a new state folder, or open one. One that is not new and lacks a part is refused."""
 
 import secrets
-from contextlib import closing, suppress
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 
 from common.model.calibration import Calibration
+from common.model.errors import InputError
 from common.node.store import ledger
 from common.node.store.checksums import StateDamaged
 from common.node.store.database import Database, create, stored_format
@@ -24,6 +26,17 @@ def prepare(layout: Layout, calibration: Calibration | None, tolerates_gaps: boo
     elif stored_format(layout.ledger) == 1:
         migrate(layout, calibration, tolerates_gaps)
     layout.make_folders()
+
+
+@contextmanager
+def stopped_state(layout: Layout) -> Iterator[Layout]:
+    """Hold the lock of a folder in which a node has run."""
+    if not layout.root.is_dir():
+        raise InputError(f"{layout.root} does not exist: no node has run with these settings", "no_state")
+    with layout.lock():
+        if is_new(layout):
+            raise InputError(f"{layout.root} holds no state yet", "no_state")
+        yield layout
 
 
 def open_ledger(layout: Layout) -> Database:
