@@ -21,7 +21,7 @@ from common.node.store.pool.twins import Twins
 from common.node.store.standing import Position
 from common.protocol.shielding import shielded
 
-_POLL_SECONDS = 0.25  # how stale the peer's record may be, where nothing waits for it
+_POLL_SECONDS = 1.0  # how stale the peer's record may be, where nothing waits for it
 _RETRY_SECONDS = 1.0
 _RECALLED_SECRETS = 16
 _MOST_UNREAD = 4  # an honest peer has one note and one receipt under way

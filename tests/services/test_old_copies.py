@@ -63,7 +63,7 @@ def test_a_folder_put_back_under_a_running_node_is_still_known_after_a_restart(l
     assert_refuses(link.alice, "state_damaged")
     assert link.alice.put("late", gaussian_pair(2)[0]).json()["code"] == "state_damaged"
     until(lambda: link.bob.status()["warnings"])
-    time.sleep(1)  # for one more note, now that the ledger is known to be damaged too
+    time.sleep(2)  # for one more note, now that the ledger is known to be damaged too
     link.alice.restart()
     assert_refuses(link.alice, "state_restored")
 
