@@ -2,11 +2,21 @@ import json
 
 import numpy as np
 import pytest
+import typer
+from typer.testing import CliRunner
 
 from common.model.errors import InputError
 from common.samples import open_samples
 from cvrecon.cli import files
 from cvrecon.simulation import Impairments, mutual_information, parse_impairments, simulate
+
+
+def run_simulate(*words):
+    command = typer.Typer()
+    command.command()(files.simulate)
+    result = CliRunner().invoke(command, list(map(str, words)), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stdout
 
 
 @pytest.mark.parametrize("snr", [0.1, 3, 1000])
@@ -18,7 +28,7 @@ def test_the_pair_has_the_snr_asked_for(snr):
 
 
 def test_the_command_writes_what_the_function_returns(tmp_path):
-    files.simulate(out=tmp_path / "new", snr=3, samples=300_001, seed=5)
+    run_simulate("--out", tmp_path / "new", "--snr", 3, "--samples", 300_001, "--seed", 5)
     alice, bob = simulate(3, 300_001, 5)
     assert np.array_equal(np.load(tmp_path / "new/alice.npy"), alice)
     assert np.array_equal(np.load(tmp_path / "new/bob.npy"), bob)
@@ -72,9 +82,9 @@ def test_faults_of_the_recorders():
     assert bob.mean() / 1e-9 == pytest.approx(-3 * (4 / 3) ** 0.5, rel=0.01)
 
 
-def test_the_command_writes_complex_symbols_and_adc_codes(tmp_path, capsys):
-    files.simulate(out=tmp_path, samples=20_000, phase=1, bob_bits=8, as_json=True)
-    assert json.loads(capsys.readouterr().out)["mutual_information"] == pytest.approx(1, abs=1e-3)
+def test_the_command_writes_complex_symbols_and_adc_codes(tmp_path):
+    printed = run_simulate("--out", tmp_path, "--samples", 20_000, "--phase", 1, "--bob-bits", 8, "--json")
+    assert json.loads(printed)["mutual_information"] == pytest.approx(1, abs=1e-3)
     expected = simulate(3, 20_000, 0, Impairments(phase=1, bob={"bits": 8}))
     for name, values, dtype in zip(("alice.npy", "bob.npy"), expected, (np.complex64, np.int16), strict=True):
         assert np.load(tmp_path / name).dtype == dtype
