@@ -170,7 +170,10 @@ class BobNode(Node[Ends]):
 
     @asynccontextmanager
     async def _block_turn(self, block: OpenBatch[Ends]) -> AsyncIterator[None]:
-        for member in await self.closings.open_members(block):
+        # The news of the close may overtake the answer that gives a batch its place in the block.
+        running = (each for each in self.open.values() if each.entry.state == "running" and not each.entry.is_block)
+        unplaced = [each for each in running if each.entry.block is None]
+        for member in (*unplaced, *await self.closings.open_members(block)):
             await member.ended.wait()
         async with self._hashing:
             yield

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from tests.services.harness import ROOT, LocalPair, gaussian_pair, new_id, until
+from tests.services.relay import Relay
 from tests.services.streams import HOMODYNE, block, close, ended_block, equal_secret, fibre_pair, stream_of
 
 SAMPLES = 100_000
@@ -139,6 +140,20 @@ def test_a_blocks_secret_joins_the_pool(tmp_path):
         (key,) = hers.get("/api/v1/keys/bob/enc_keys").raise_for_status().json()["keys"]
         assert his.get("/api/v1/keys/alice/dec_keys", params={"key_ID": key["key_ID"]}).json()["keys"] == [key]
         assert pair.alice.stored_files() == pair.bob.stored_files() == []
+
+
+def test_a_block_waits_for_a_batch_whose_place_in_it_comes_after_its_close(sites):
+    with Relay(sites.alice.port) as relay, sites.alice.client(sites.alice.token) as onlooker:
+        sites.start(peer_url=relay.url)
+        send(sites, "link", block_samples=2 * SAMPLES)
+        relay.goes_down_when = lambda: onlooker.get("/v1/streams/link").json()["blocks"]
+        sites.submit(gaussian_pair(next(_seeds), SAMPLES), stream="link", **OWN_BOUND)
+        until(lambda: relay.is_down and not sites.bob.status()["peer_connected"])
+        assert block(sites.bob, "link", 0)["batches"] == 1
+        relay.is_down, relay.round_trip_seconds = False, 0.1
+        assert equal_secret(sites, "link", 0)[0]["used_batches"] == 2
+    steps = [each["event"] for each in sites.bob.events() if each["event"] in ("batch_done", "block_started")]
+    assert steps == ["batch_done", "batch_done", "block_started"]
 
 
 def test_kills_lose_no_batch_and_damage_only_its_own(sites):
