@@ -22,6 +22,12 @@ PROCESS_FIXTURES = {"checkout_environment", "nodes", "own_pair", "pair", "rig", 
 MOST_WORKERS = 8  # each starts nodes of its own
 
 
+def pytest_configure():
+    from tests.services.harness import LocalSite  # which loads NumPy, so only after the setting above
+
+    LocalSite.starts_warm = True
+
+
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_auto_num_workers():
     """Workers would disturb each other on the one pair that the environment names."""

@@ -17,9 +17,9 @@ _CONTEXT.set_forkserver_preload(["tests.chaos.warm", "tests.chaos.run"])
 class Command:
     """As much of `subprocess.Popen` as the harness uses."""
 
-    def __init__(self, words, output_file):
+    def __init__(self, words, output_file, environment=()):
         self.words = words
-        self._process = _CONTEXT.Process(target=_run, args=(words, output_file))
+        self._process = _CONTEXT.Process(target=_run, args=(words, output_file, dict(environment)))
         self._process.start()
         self.pid = self._process.pid
 
@@ -39,9 +39,10 @@ class Command:
         return self.poll()
 
 
-def _run(words, output_file):
+def _run(words, output_file, environment):
     from cvrecon.cli.main import main
 
+    os.environ.update(environment)
     output = os.open(output_file, os.O_WRONLY | os.O_APPEND | os.O_CREAT)
     os.dup2(output, 1)
     os.dup2(output, 2)

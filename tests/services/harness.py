@@ -16,9 +16,11 @@ import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
 from common.node.site.setup import init_sites
+from tests.chaos.commands import Command
 from tests.services.ports import free_ports
 
 ROOT = Path(__file__).parents[2]
+CVRECON = [sys.executable, "-m", "cvrecon"]
 PATIENCE = 300  # seconds; the first batch may have to wait for the compiler
 
 
@@ -101,13 +103,15 @@ class Site:
 class LocalSite(Site):
     """A node whose process and folder are ours."""
 
+    starts_warm = False  # tests set it, to save seconds at each start; a benchmark measures the plain command
+
     def __init__(self, role, folder, url, etsi_url=None):
         super().__init__(url, folder / "ca.pem", folder / "operator.token")
         self.role, self.folder, self.state = role, folder, folder / "state"
         self.etsi_url = etsi_url
         self.port = httpx.URL(url).port
         self.log_file = folder.parent / f"{role}.log"
-        self.command = [sys.executable, "-m", "cvrecon", role, "--config", str(folder / "config.toml")]
+        self.command = [*CVRECON, role, "--config", str(folder / "config.toml")]
         self.settings = {}
         self.process = None
 
@@ -117,7 +121,10 @@ class LocalSite(Site):
     def launch(self, **settings):
         self.settings |= settings
         with self.log_file.open("ab") as log:
-            self.process = subprocess.Popen(self.command, cwd=ROOT, env=self.environment(), stdout=log, stderr=log)
+            if self.starts_warm and self.command[:3] == CVRECON:
+                self.process = Command(self.command[3:], self.log_file, self.environment())
+            else:
+                self.process = subprocess.Popen(self.command, cwd=ROOT, env=self.environment(), stdout=log, stderr=log)
 
     def await_health(self):
         until(lambda: self.process.poll() is not None or self.is_healthy())
