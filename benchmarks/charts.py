@@ -62,7 +62,7 @@ def distance(axes: Axes) -> None:
     rows = re.findall(r"^\| (\d+) km \|.*?\| (0\.\d+) \|[^|]*\|$", Path("docs/streams.md").read_text(), re.MULTILINE)
     lengths, rates = ([float(row[column]) for row in rows] for column in (0, 1))
     span = range(0, round(max(lengths)) + 6, 5)
-    limits = [key_rate(best_link(length, 2**60), beta=1).key_rate for length in span]
+    limits = [key_rate(best_link(length, 10**18), beta=1).key_rate for length in span]
     axes.plot(span, limits, ":", color="gray", label="an endless block, perfectly reconciled")
     axes.plot(lengths, rates, "o-", color=OURS, label="measured through two nodes")
     axes.set(xscale="linear", yscale="log", xlabel="fibre at 0.2 dB/km, km", ylabel="secret bits a symbol")
