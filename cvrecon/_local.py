@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from alice_service.protocol.end import AliceEnd
 from bob_service.protocol.end import BobEnd
-from common.kernels.cores import usable_cores
+from common.kernels.cores import Workers, usable_cores
 from common.model.batch import Batch
 from common.model.calibration import Calibration, CalibrationSource, parse_calibration
 from common.model.errors import InputError, ReconciliationFailed
@@ -161,7 +161,7 @@ def run_ends(alice: AliceEnd, bob: BobEnd, workers: int, watch: Callable[[Report
     """Carry messages between the ends until the batch has ended. `watch` sees the report now and then meanwhile."""
 
     # The ends share one pool, so `workers` bounds the cores in use.
-    with ThreadPoolExecutor(workers, thread_name_prefix="cvrecon") as pool:
+    with Workers(workers, "cvrecon") as pool:
 
         async def ask(request: bytes) -> bytes:
             return await asyncio.get_running_loop().run_in_executor(pool, alice.handle, request)
