@@ -2,11 +2,11 @@
 
 import asyncio
 from collections.abc import Callable
+from contextvars import copy_context
 from typing import Any
 
 from alice_service.protocol.block import AliceBlockEnd
 from alice_service.protocol.end import AliceEnd
-from common.kernels.cores import usable_cores
 from common.model.batch import Batch
 from common.model.errors import CvreconError, ProtocolError
 from common.model.report import Notice
@@ -32,8 +32,8 @@ class AliceNode(Node[Ends]):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         self.arrival_listeners: set[Callable[[str], None]] = set()
-        # One more than the cores, for a request also waits on the disk.
-        self._encoders = started_pool((settings.workers or usable_cores()) + 1, "encode")
+        # Twice the workers, for a request also waits on the disk.
+        self._answerers = started_pool(2 * self.workers.count, "answer")
         self._starting = asyncio.Lock()
 
     def build_end(self, own: Batch | Block, journal: Journal) -> Ends:
@@ -98,7 +98,8 @@ class AliceNode(Node[Ends]):
         end = batch.end
         if end is None:
             return None
-        reply = await asyncio.get_running_loop().run_in_executor(self._encoders, end.handle, request)
+        with_workers = copy_context().run
+        reply = await asyncio.get_running_loop().run_in_executor(self._answerers, with_workers, end.handle, request)
         if end.final_reply is not None:
             await self.finish(batch)  # before the reply, so that Alice is done whenever Bob is
         return reply

@@ -12,7 +12,7 @@ from bob_service.node.connection import AliceConnection, AskLater, dial
 from bob_service.node.turns import Turns
 from bob_service.protocol.block import BobBlockEnd
 from bob_service.protocol.end import BobEnd
-from common.kernels.cores import usable_cores
+from common.kernels.cores import Workers
 from common.model.batch import Batch
 from common.model.errors import CvreconError
 from common.model.report import Notice
@@ -26,7 +26,6 @@ from common.node.site.settings import Settings
 from common.node.site.tls import client_context
 from common.node.store.history import pairs_to_keep, reuse_message
 from common.node.store.ledger import Entry
-from common.node.threads import started_pool
 from common.protocol.block import Block
 from common.protocol.journal import Journal
 
@@ -37,23 +36,22 @@ _RETRY_SECONDS = 2.0
 Ends = BobEnd | BobBlockEnd
 
 
-def create_executor(settings: Settings) -> tuple[Executor, Callable[[], int]]:
+def create_executor(settings: Settings, own: Workers) -> tuple[Executor, Callable[[], int]]:
     """Where frames are decoded, and how many of them at once, which changes as a cluster does."""
-    workers = settings.workers or usable_cores()
     if settings.scheduler is None:
-        return started_pool(workers, "decode"), lambda: workers
+        return own, lambda: own.count
     from bob_service.node.cluster.executor import ClusterExecutor
 
     cluster = ClusterExecutor(settings.scheduler, settings.cluster_file)
-    return cluster, lambda: settings.workers or cluster.threads or workers
+    return cluster, lambda: settings.workers or cluster.threads or own.count
 
 
 class BobNode(Node[Ends]):
     def __init__(self, settings: Settings) -> None:
         client_context(settings.peer_ca_file or settings.ca_file)  # a bad file should stop the start, not each dial
         super().__init__(settings)
-        self._executor, self._workers = create_executor(settings)
-        self._turns = Turns(self._workers)
+        self._executor, self._decoders = create_executor(settings, self.workers)
+        self._turns = Turns(self._decoders)
         self._hashing = asyncio.Lock()  # one block at a time, which bounds the memory
         self._first_batches: dict[str, OpenBatch[Ends]] = {}  # by stream
         self._link: AliceConnection | None = None
@@ -159,7 +157,7 @@ class BobNode(Node[Ends]):
             async with self._block_turn(batch) if batch.entry.is_block else self._batch_turn(link, batch):
                 await self.load(batch, afresh=True)
                 if isinstance(batch.end, BobEnd):
-                    await batch.end.run(partial(link.ask, batch.id), self._executor, self._workers(), over_link=True)
+                    await batch.end.run(partial(link.ask, batch.id), self._executor, self._decoders(), over_link=True)
                 elif batch.end is not None:
                     await batch.end.run(partial(link.ask, batch.id))
             await self.finish(batch)

@@ -14,6 +14,7 @@ from typing import Any, Generic, TypeVar
 
 from numpy.typing import NDArray
 
+from common.kernels.cores import usable_cores
 from common.model.batch import Batch
 from common.model.errors import CvreconError
 from common.model.report import Notice, Report
@@ -35,6 +36,7 @@ from common.node.store.layout import KEY_FILE, Layout
 from common.node.store.ledger import BITS_OF_A_SAMPLE, Entry
 from common.node.store.results import write_results
 from common.node.store.secrets import Secrets
+from common.node.threads import started_pool
 from common.node.trust import Trust
 from common.protocol.block import Block
 from common.protocol.journal import Journal
@@ -50,6 +52,8 @@ class Node(ABC, Generic[EndT]):
         self.name = settings.role.title()
         code_digest()  # compiles, which must not wait for the first handshake
         self._folder_lock = Layout(settings.state_dir, settings.role).lock()
+        # With a cluster, the setting counts its threads, and not this machine's.
+        self.workers = started_pool((None if settings.scheduler else settings.workers) or usable_cores(), "work")
         self.store = Store(settings)
         self.trust = Trust(self.store)
         self.ledger = self.store.ledger

@@ -52,6 +52,7 @@ async def _serve(settings: Settings, build: Callable[[Settings], tuple[Node[Any]
     server_context(settings)  # a bad file should stop the start before the state is touched
     capacity = claim_capacity(settings)
     node, app = build(settings)
+    node.workers.lend()  # every task of the node descends from this one
     credentials = Credentials(settings, node.warnings)
     ports = [_main_port(node, app, credentials, capacity)]
     _stop_at_signals(node.stopping)
