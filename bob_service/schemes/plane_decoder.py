@@ -10,6 +10,7 @@ from common.coding.catalogue import choose_code
 from common.coding.decoder import Decoder
 from common.coding.layered import STEPS_PER_NAT
 from common.coding.ldpc import Code
+from common.coding.stopping import Watch
 from common.kernels.arrays import Int16s
 from common.kernels.bits import WORD, Words
 from common.protocol.frames import MAX_AMOUNT, MAX_SUMS, Ask, Want
@@ -20,7 +21,6 @@ from common.signal.binary_entropy import binary_entropy
 _MANY_ERRORS = 600  # past this, BCH decoding is slow and LDPC leaks less
 _FEW_ERRORS = 1e-3  # the same, as a share of a short plane
 _USUAL_CORE_SUMS = 64
-_STALL = 0.5  # progress over a whole iteration budget, in logits of doubt, that is too little to wait for
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class LdpcPlane:
         self._level, self._code, self._effort = level, code, effort
         self._decoder = Decoder(code, llr, syndrome, effort.quick_degree)
         self._extension_words = self._extensions = 0
-        self._first_doubt: float | None = None
+        self._watch = Watch(effort.iterations)
 
     @property
     def iterations(self) -> int:
@@ -88,30 +88,13 @@ class LdpcPlane:
         if len(published.extension) > self._extension_words:
             self._decoder.extend(published.extension[self._extension_words :])
             self._extension_words = len(published.extension)
-        budget = self._effort.iterations
-        stride = short_stride = 1 + budget // 100
-        patience = max(budget // 10, 3 * short_stride)
-        lowest: list[float] = []  # the least doubt so far, in logits, at each iteration since the first look
+        self._watch.restart(clearable=3 * len(published.core_sums))
         while True:
-            self._decoder.iterate(stride)
-            word, doubt = self._decoder.decide()
-            self._first_doubt = self._first_doubt or doubt
-            logit = math.log((doubt + 1e-7) / (1 + 1e-7 - doubt))
-            lowest += lowest[-1:] * (stride - 1) + [min([logit, *lowest[-1:]])]
-            stalled = len(lowest) > patience and lowest[-1 - patience] - lowest[-1] < _STALL * patience / budget
-            # Each look takes Python's lock from the other threads, so there are few while the end is far.
-            stride = max(budget // 12, 1) if doubt > 0.2 * self._first_doubt else short_stride
-            if not stalled and doubt > 0.1 * self._first_doubt:
-                continue
-            unsatisfied = self._decoder.unsatisfied(word)
-            if unsatisfied > 1000 and budget > 10:  # one more iteration is unlikely to clear so many
-                stride *= 2
-            if unsatisfied <= 3 * len(published.core_sums) or stalled:
-                core_word = corrected(word, self._code.core_bits, published.core_sums)
-                if core_word is not None:
-                    return self._code.plane(core_word, published.syndrome)
-            if stalled:
-                return [self._more(unsatisfied, len(published.core_sums))]
+            core_word = corrected(self._decoder.run(self._watch), self._code.core_bits, published.core_sums)
+            if core_word is not None:
+                return self._code.plane(core_word, published.syndrome)
+            if self._watch.stalled:
+                return [self._more(self._watch.unsatisfied, len(published.core_sums))]
 
     def _more(self, unsatisfied: int, sums: int) -> Ask:
         code = self._code

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from common.coding.layered import CERTAIN, STEPS_PER_NAT, sweep
-from common.coding.ldpc import Code
+from common.coding.ldpc import Code, row_parities
+from common.coding.stopping import Watch, stops, wants_checks
 from common.kernels import vector as v
 from common.kernels.arrays import Indices, Int16s
 from common.kernels.bits import WORD, Words, clear_padding, word_count
@@ -13,7 +14,8 @@ from common.kernels.jit import inline, kernel
 from common.kernels.vector import LANES, aligned_zeros
 
 EXACT = 1 << 30  # a `quick_degree` that no row reaches
-_DOUBTFUL_BELOW = 4 * STEPS_PER_NAT
+DOUBTFUL_BELOW = 4 * STEPS_PER_NAT
+_WORDS_AHEAD = 16
 
 
 def to_steps(llr: np.ndarray) -> Int16s:
@@ -47,9 +49,17 @@ class Decoder:
         return int(self._rows[-1]) * self.code.z + self.code.soft_bits
 
     def iterate(self, count: int = 1) -> None:
-        arrays = self._belief, self._message, self._target, self._rows, self._block_start, self._graph.shift
-        _sweeps(count, *arrays, self.code.z, self._quick_degree, self._scratch)
+        _sweeps(count, *self._sweep_arguments())
         self.iterations += count
+
+    def run(self, watch: Watch) -> Words:
+        """Iterate until `watch` says to stop, and give the likeliest core word."""
+        code, graph = self.code, self._graph
+        word = np.empty(word_count(code.core_bits), np.uint32)
+        core_rows = self._rows[: code.core_checks // code.z + 1]
+        core = core_rows, graph.column, graph.shift, code.block_columns, code.z // WORD
+        self.iterations += _run(watch.state, word, code.core_bits, core, self._syndrome, *self._sweep_arguments())
+        return word
 
     def extend(self, parities: Words) -> None:
         """Take the next words of extension checks."""
@@ -83,13 +93,16 @@ class Decoder:
         A bit is 1 where its belief L is negative. doubt = mean(max(1 - |L| / 4, 0)) over the core word, L in nats.
         """
         word = np.empty(word_count(self.code.core_bits), np.uint32)
-        doubt = _decide(self._belief, self.code.z, word) / (_DOUBTFUL_BELOW * self.code.core_bits)
+        doubt = _decide(self._belief, self.code.z, word) / (DOUBTFUL_BELOW * self.code.core_bits)
         return clear_padding(word, self.code.core_bits), doubt
 
     def unsatisfied(self, core_word: Words) -> int:
         """How many core checks the word fails."""
-        parities = self.code.parities(core_word, self.code.core_checks)
-        return int(np.bitwise_count(parities ^ self._syndrome[: len(parities)]).sum())
+        return _differing_bits(self.code.parities(core_word, self.code.core_checks), self._syndrome)
+
+    def _sweep_arguments(self) -> tuple[Any, ...]:
+        arrays = self._belief, self._message, self._target, self._rows, self._block_start, self._graph.shift
+        return *arrays, self.code.z, self._quick_degree, self._scratch
 
     def _padded(self, llr: Int16s) -> Int16s:
         if len(llr) != self.code.length or llr.dtype != np.int16:
@@ -130,10 +143,43 @@ def _sweeps(count: int, *arguments: Any) -> None:
         sweep(*arguments)
 
 
+@kernel
+def _run(watches: np.ndarray, word: Words, bits: int, core: Any, syndrome: Words, *arguments: Any) -> int:
+    """Python's lock stays free from the first iteration to the last. Returns their number."""
+    watch, belief, z, iterations = watches[0], arguments[0], arguments[6], 0
+    while True:
+        _sweeps(watch.stride, *arguments)
+        iterations += int(watch.stride)
+        if wants_checks(watch, _decide(belief, z, word), DOUBTFUL_BELOW * bits):
+            word[-1] &= 0xFFFFFFFF >> -bits % WORD
+            if stops(watch, _differing_bits(row_parities(word, *core), syndrome)):
+                return iterations
+
+
+@kernel
+def _differing_bits(words: Words, others: Words) -> int:
+    count = 0
+    for k in range(len(words)):
+        difference = np.int64(words[k] ^ others[k])
+        while difference:  # LLVM makes one instruction of this
+            difference &= difference - 1
+            count += 1
+    return count
+
+
 @inline
 def _negated_where(value: object, bits: int) -> object:
     flip = v.spread_bits(bits)
     return v.subtract(v.xor(value, flip), flip)
+
+
+@inline
+def _channel_word(llr: Int16s, order: Indices, k: int) -> object:
+    """The order jumps about, so the processor is told what comes next. A vector may straddle two cache lines."""
+    later = order[min(k + _WORDS_AHEAD, len(order) - 1)] * LANES
+    v.prefetch(llr, later)
+    v.prefetch(llr, later + LANES - 1)
+    return v.load(llr, order[k] * LANES)
 
 
 @kernel
@@ -145,15 +191,16 @@ def _set_hard_targets(target: Int16s, start: int, parities: Words) -> None:
 @kernel
 def _set_soft_targets(target: Int16s, start: int, llr: Int16s, order: Indices, syndrome: Words) -> None:
     for k in range(len(order)):
-        v.store(target, start + k * LANES, _negated_where(v.load(llr, order[k] * LANES), syndrome[k]))
+        v.store(target, start + k * LANES, _negated_where(_channel_word(llr, order, k), syndrome[k]))
 
 
 @kernel
 def _add_beliefs(belief: Int16s, z: int, start: int, llr: Int16s, order: Indices) -> None:
+    """`start` is that of a block."""
+    at, left = start // z * (z + LANES), z
     for k in range(len(order)):
-        at = start + k * LANES
-        at += at // z * LANES
-        v.store(belief, at, v.add_saturating(v.load(belief, at), v.load(llr, order[k] * LANES)))
+        v.store(belief, at, v.add_saturating(v.load(belief, at), _channel_word(llr, order, k)))
+        at, left = (at + 2 * LANES, z) if left == LANES else (at + LANES, left - LANES)
 
 
 @kernel
@@ -164,7 +211,7 @@ def _decide(belief: Int16s, z: int, word: Words) -> int:
         for k in range(min(size, len(word) - block * size)):
             beliefs = v.load(belief, block * (z + LANES) + k * LANES)
             word[block * size + k] = v.sign_bits(beliefs)
-            missing = v.unsigned_subtract(v.splat(_DOUBTFUL_BELOW), v.absolute(beliefs))
+            missing = v.unsigned_subtract(v.splat(DOUBTFUL_BELOW), v.absolute(beliefs))
             shortfall = v.add(shortfall, v.shift_right(missing, v.splat(2)))  # 255 of these fit in a lane
         doubt += 4 * v.total(shortfall)
     return doubt

@@ -127,14 +127,14 @@ class Code:
         per_row = self.z // WORD
         graph = self.graph(stop)
         rows = graph.row_start[self.block_rows + first // per_row : self.block_rows - (-stop // per_row) + 1]
-        words = _parities(core_word, rows, graph.column, graph.shift, self.block_columns, per_row)
+        words = row_parities(core_word, rows, graph.column, graph.shift, self.block_columns, per_row)
         return words[first % per_row :][: stop - first]
 
     def parities(self, core_word: Words, checks: int) -> Words:
         """Of the first `checks` core and soft rows, without their degree-1 columns."""
         graph = self.graph()
         rows = graph.row_start[: -(-checks // self.z) + 1]
-        words = _parities(core_word, rows, graph.column, graph.shift, self.block_columns, self.z // WORD)
+        words = row_parities(core_word, rows, graph.column, graph.shift, self.block_columns, self.z // WORD)
         return clear_padding(words[: word_count(checks)], checks)
 
     def plane(self, core_word: Words, syndrome: Words) -> Words:
@@ -183,7 +183,7 @@ def _lift(code: Code, extension_rows: int) -> Graph:
 
 
 @kernel
-def _parities(word: Words, row_start: Indices, column: Indices, shift: Indices, columns: int, size: int) -> Words:
+def row_parities(word: Words, row_start: Indices, column: Indices, shift: Indices, columns: int, size: int) -> Words:
     # Each block is stored twice over, so that a rotation is a plain load. Whole vectors may run past a block's end.
     doubled = np.zeros(columns * 2 * size + LANES, np.uint32)
     for block in range(columns):

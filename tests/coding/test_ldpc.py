@@ -1,5 +1,6 @@
 """The lifted codes and the int16 decoder, against a sparse matrix and a plain float sum-product decoder."""
 
+import math
 import pickle
 
 import numpy as np
@@ -11,6 +12,7 @@ from common.coding.decoder import EXACT, Decoder, to_steps
 from common.coding.layered import STEPS_PER_NAT
 from common.coding.ldpc import Code
 from common.coding.protograph import Protograph
+from common.coding.stopping import Watch
 from common.kernels import bits
 from common.protocol.frames import Ask
 
@@ -124,6 +126,39 @@ def test_a_stalled_decoder_goes_on_with_more_syndrome(code, snr):
         decoder.extend(code.extension(core_word, first, first + 7))
     assert iterations_to_decode(decoder, core_word, 200) is not None
     assert decoder.unsatisfied(core_word) == 0
+
+
+def look_by_look(decoder, budget, clearable):
+    """The rule for stopping, in floats and logits. Gives the word, its failed checks, and whether it stalled."""
+    stride = short_stride = 1 + budget // 100
+    patience, lowest, first = max(budget // 10, 3 * short_stride), [], None
+    while True:
+        decoder.iterate(stride)
+        word, doubt = decoder.decide()
+        first = first or doubt
+        lowest += lowest[-1:] * (stride - 1) + [min([math.log((doubt + 1e-7) / (1 + 1e-7 - doubt)), *lowest[-1:]])]
+        stalled = len(lowest) > patience and lowest[-1 - patience] - lowest[-1] < 0.5 * patience / budget
+        stride = max(budget // 12, 1) if doubt > 0.2 * first else short_stride
+        if stalled or doubt <= 0.1 * first:
+            failed = matrix(decoder.code)[: decoder.code.core_checks] @ bits.unpack(word, decoder.code.core_bits) % 2
+            unsatisfied = int(failed.sum())
+            if stalled or unsatisfied <= clearable:
+                return word, unsatisfied, stalled
+
+
+@pytest.mark.parametrize("budget", [7, 50, 300])
+@pytest.mark.parametrize(
+    ("code", "snr", "stalls"), [(CODES[0], 0.75, False), (CODES[0], 0.4, True), (CODES[2], 3.3, False)]
+)
+def test_the_kernel_stops_where_the_rule_says(code, snr, stalls, budget):
+    llr = to_steps(2 * snr + 2 * np.sqrt(snr) * np.random.default_rng(6).standard_normal(code.length))
+    ours, plain = (Decoder(code, llr, np.zeros(bits.word_count(code.syndrome_bits), np.uint32), 6) for _ in range(2))
+    watch = Watch(budget)
+    watch.restart(clearable=3)
+    word, (expected, unsatisfied, stalled) = ours.run(watch), look_by_look(plain, budget, 3)
+    assert (ours.iterations, watch.unsatisfied, watch.stalled) == (plain.iterations, unsatisfied, stalled)
+    assert np.array_equal(word, expected)
+    assert stalled == stalls or budget == 7
 
 
 def test_an_erased_plane_stays_unknown_until_the_channel_is_replaced():
