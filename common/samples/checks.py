@@ -32,10 +32,10 @@ def check_batch(samples: Samples) -> None:
         raise InputError(f"{name}: is constant: every sample is {values[0]}", "constant_input")
 
 
-def fingerprint_chunks(values: NDArray[Any]) -> Iterator[bytes]:
+def fingerprint_chunks(values: NDArray[Any]) -> Iterator[memoryview]:
     """Yield the samples as little-endian float64, which is the same whatever format they came in."""
     for _, chunk in chunks(values):
-        yield chunk.astype("<f8", copy=False).tobytes()
+        yield np.ascontiguousarray(chunk, "<f8").view(np.uint8).data
 
 
 def _not_finite(samples: Samples, index: int) -> InputError:

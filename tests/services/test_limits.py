@@ -6,6 +6,7 @@ import json
 import resource
 import socket
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -59,12 +60,21 @@ def test_a_chunked_body_is_cut_off_at_the_limit(tight):
     assert tight.stored_files() == []
 
 
-def test_an_upload_that_stalls_or_breaks_leaves_nothing(tight):
-    with begun_upload(tight, 1000, tight.token, b"begun") as link:
+@pytest.mark.parametrize("declared", [1000, 900_000])
+def test_an_upload_that_stalls_or_breaks_leaves_nothing(tight, declared):
+    with begun_upload(tight, declared, tight.token, b"begun") as link:
         assert answer(link) == (408, "upload_stalled")
-    with begun_upload(tight, 1000, tight.token, b"begun"):
+    with begun_upload(tight, declared, tight.token, b"begun"):
         until(tight.stored_files)
     until(lambda: not tight.stored_files())
+
+
+def test_a_long_upload_that_trickles_has_not_stalled(tight):
+    with begun_upload(tight, 900_000, tight.token) as link:
+        for _ in range(9):
+            time.sleep(0.2)
+            link.send(b"\xff" * 100_000)
+        assert answer(link)[0] == 422
 
 
 def test_a_full_queue_refuses_new_batches_but_not_repetitions(tight):

@@ -1,10 +1,13 @@
 """Other file formats, and exclusions, over HTTP."""
 
 import io
+import re
+import socket
 
 import numpy as np
+import pytest
 
-from tests.services.harness import gaussian_pair, new_id, until
+from tests.services.harness import gaussian_pair, new_id, npy, until
 
 
 def test_each_site_says_how_to_read_its_own_file(pair, fresh_samples):
@@ -22,6 +25,22 @@ def test_each_site_says_how_to_read_its_own_file(pair, fresh_samples):
     assert pair.assert_equal_keys(batch_id)["samples"] == len(alice)
     raw_again = pair.alice.put(new_id(), alice.astype("<f4").tobytes(), dtype="float32")
     assert raw_again.json()["code"] == "samples_reused"
+
+
+@pytest.mark.parametrize("expects", ["", "Expect: 100-continue\r\n"])
+def test_long_bodies_sent_back_to_back_arrive_whole(own_pair, expects):
+    site, batch_id, body = own_pair.bob, new_id(), npy(gaussian_pair(7, 1_300_001)[1])
+    head = f"PUT /v1/batches/{batch_id} HTTP/1.1\r\nHost: bob\r\nAuthorization: Bearer {site.token}\r\n{expects}"
+    put = f"{head}Content-Length: {len(body)}\r\n\r\n".encode()
+    raw = socket.create_connection(("127.0.0.1", site.port), timeout=60)
+    with site.tls.wrap_socket(raw, server_hostname="127.0.0.1") as link:
+        link.sendall(put + body + put + body + put + body[:3_000_000] + b"four" + body[3_000_004:])
+        link.sendall(b"GET /healthz HTTP/1.1\r\nHost: bob\r\nConnection: close\r\n\r\n")
+        replies = b"".join(iter(lambda: link.recv(1 << 16), b""))
+    assert re.findall(rb"HTTP/1.1 ([2-5]..)", replies) == [b"201", b"200", b"409", b"200"]
+    assert body in [path.read_bytes() for path in site.state.glob("work/*/samples.npy")]
+    assert site.put(batch_id, iter([body])).status_code == 200  # in chunks, so wholly through uvicorn
+    site.delete(batch_id)
 
 
 def test_what_either_site_excludes_stays_out_of_the_key(pair, fresh_samples):

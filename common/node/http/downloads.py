@@ -21,7 +21,7 @@ from common.node.store.results import verified_blocks, verified_size
 
 BINARY = "application/octet-stream"
 BINARY_CONTENT = {"content": {BINARY: {"schema": {"type": "string", "format": "binary"}}}}
-_PIECE_BYTES = 1 << 20
+_PIECE_BYTES = 1 << 18  # stays in the cache on its way through TLS, and fits into the socket's buffer
 
 
 async def kept_file(node: Node[Any], batch_id: str) -> Response:
@@ -86,8 +86,9 @@ class _Download(StreamingResponse):
         )
 
     async def _read(self) -> AsyncIterator[bytes]:
-        while block := await asyncio.to_thread(next, self._blocks, b""):
-            yield block
+        while block := await asyncio.to_thread(lambda: next(self._blocks, None)):
+            for start in range(0, len(block), _PIECE_BYTES):
+                yield bytes(block[start : start + _PIECE_BYTES])
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         try:

@@ -4,8 +4,9 @@ import asyncio
 import hmac
 import io
 import json
+import operator
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from typing import Annotated, Any
 
@@ -14,6 +15,7 @@ from fastapi import Request
 from numpy.typing import NDArray
 from pydantic import Field
 
+from common.kernels.cores import side_by_side
 from common.model.calibration import Calibration, calibration_query, parse_calibration
 from common.model.errors import InputError
 from common.model.options import BatchOptions, parse_options
@@ -32,7 +34,6 @@ from common.samples.exclusions import exclusion_mask, read_indices
 
 # Set aside for a batch's journal, key and kept samples, so that an accepted batch has room to end.
 RESULT_BYTES_PER_SAMPLE = 12
-_READERS = 2  # uploads that are being parsed at once, which bounds the memory of parsing
 _INDICES_FILE = "indices.npy"
 _LIST_NAME = "the list of exclusions"
 
@@ -73,7 +74,7 @@ class Uploads:
         self._node = node
         self._store = node.store
         self._settings = node.settings
-        self._readers = asyncio.Semaphore(_READERS)
+        self._readers = asyncio.Semaphore(max(node.workers.count // 2, 2))  # bounds the memory of parsing
 
     async def receive(self, batch_id: str, query: UploadQuery, request: Request) -> bool:
         """True for a new batch, and False for a repetition of one that the node holds."""
@@ -171,14 +172,19 @@ class Uploads:
 
     def _digest_if_fresh(self, batch_id: str, samples: Samples, excluded: NDArray[np.uint8] | None) -> bytes:
         """An early answer for the operator. The check that counts comes before the batch's first pair."""
-        values, node = samples.values, self._node
-        digest, usable = self._fingerprint("samples", values), Selection.all_but(len(values), excluded)
+        values, node, usable = samples.values, self._node, Selection.all_but(len(samples.values), excluded)
+        # The digest is one chain, as the ledger holds it of all earlier batches. So it runs beside the search.
+        passes: list[Callable[[], Any]] = [
+            lambda: node.history.source_of(values, usable, samples.samples_per_entry == 2),
+            lambda: self._fingerprint("samples", values),
+        ]
+        source, digest = side_by_side(operator.call, passes)
         publisher = node.ledger.publisher_of(digest)
-        earlier = publisher.id if publisher else node.history.source_of(values, usable, samples.samples_per_entry == 2)
+        earlier = publisher.id if publisher else source
         if earlier and not self._node.ledger.get(batch_id):  # else a repetition of this upload has overtaken it
             node.history.note_reuse(earlier)
             raise refusal("samples_reused", reuse_message(earlier))
-        return digest
+        return bytes(digest)
 
     def _read_exclusions(self, folder: str) -> tuple[bytes, int]:
         work = self._store.layout.work(folder)

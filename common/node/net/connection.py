@@ -7,10 +7,12 @@ from typing import Any
 
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
+from common.node.net.bulk import BulkReader
 from common.node.net.silence import watch_silence
 from common.node.site.tls import MeteredTls
 
 CLIENT_NAME = "cvrecon.client_name"  # in a request's state: the common name of the client's certificate
+BULK_READER = "cvrecon.bulk_reader"  # there too
 
 
 class Connection(H11Protocol):
@@ -28,6 +30,7 @@ class Connection(H11Protocol):
         subject = (transport.get_extra_info("peercert") or {}).get("subject", ())
         names = (value for part in subject for key, value in part if key == "commonName")
         self.app_state[CLIENT_NAME] = next(names, None)
+        self.app_state[BULK_READER] = BulkReader(self)
         self._watch = self.loop.call_later(self._patience, self._close_if_idle, None)
 
     def data_received(self, data: bytes) -> None:
@@ -42,6 +45,7 @@ class Connection(H11Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._watch.cancel()
+        self.app_state.pop(BULK_READER, None)  # a cycle would keep the connection's buffers
         super().connection_lost(exc)
 
     @property

@@ -2,6 +2,7 @@
 
 import hmac
 from collections.abc import Mapping
+from functools import lru_cache
 from pathlib import Path
 
 from common.model.errors import InputError
@@ -13,11 +14,17 @@ MIN_TOKEN_LENGTH = 16
 def read_token_file(path: Path) -> str:
     """What the file holds, unchecked: a client leaves it to the node to judge a token."""
     try:
-        return decode_text(path.read_bytes(), unicode_only=True).strip()
+        return _decoded(path.read_bytes())
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}", "unreadable_file") from None
     except UnicodeError:
         raise InputError(f"{path}: is not a text file", "unreadable_file") from None
+
+
+@lru_cache(4)
+def _decoded(raw: bytes) -> str:
+    """Finding the encoding would cost more than most requests."""
+    return decode_text(raw, unicode_only=True).strip()
 
 
 def read_token(path: Path) -> str:

@@ -59,12 +59,12 @@ def verified_size(file: FileIO, expected: int) -> int:
     return size
 
 
-def verified_blocks(file: FileIO, expected: int, size: int) -> Iterator[bytes]:
-    """If the file changes meanwhile, this raises before its last block, so that no reader gets all of it."""
+def verified_blocks(file: FileIO, expected: int, size: int) -> Iterator[memoryview]:
+    """Each overwrites the one before. If the file changes meanwhile, this raises before the last one."""
     checksum = Checksum()
     for block in read_blocks(file):
         checksum.update(block)
         if file.tell() >= size:
             compare(Path(file.name), checksum.value, expected)
-        yield bytes(block)
+        yield block
     compare(Path(file.name), checksum.value, expected)

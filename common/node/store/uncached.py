@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterator
 from io import FileIO
 from typing import BinaryIO, cast
 
+import numpy as np
+
 if sys.platform == "linux":
     import fcntl
     from os import O_DIRECT
@@ -46,7 +48,8 @@ class _BlockWriter:
         rest = memoryview(data)
         while rest:
             part, rest = rest[: BLOCK_BYTES - self._filled], rest[BLOCK_BYTES - self._filled :]
-            self._block[self._filled : self._filled + len(part)] = part
+            # NumPy lets go of Python's lock while it copies.
+            np.frombuffer(self._block, np.uint8, len(part), self._filled)[:] = np.frombuffer(part, np.uint8)
             self._filled += len(part)
             if self._filled == BLOCK_BYTES:
                 self.flush()
