@@ -32,7 +32,7 @@ from common.signal.constellation import NOT_GAUSSIAN, Constellation, Parity, exp
 __all__ = ["AliceEnd", "FrameLevels", "published_levels"]
 
 _MAX_PAIR_ROUNDS = 12
-_FRAME_LOCKS = 64
+_FRAME_LOCKS = 256
 
 
 class AliceEnd(End):
@@ -44,6 +44,7 @@ class AliceEnd(End):
         record = journal.get("source")
         self._source = Source.restore(batch.samples, record) if record else None
         self._locks = [threading.Lock() for _ in range(_FRAME_LOCKS)]
+        self._held: dict[int, dict[str, Words]] = {}  # by open frame, so that no request reads the journal
 
     @property
     def final_reply(self) -> bytes | None:
@@ -163,7 +164,8 @@ class AliceEnd(End):
         frame = request.frame
         account = self.accounts[frame].duplicate() if request.step else self.new_account(frame)
         account.count_request(message)
-        publisher = Publisher(self, frame, account, self._source, self.plan.scheme, self._random)
+        held = self._held.pop(frame, {})  # it comes back only once the journal has all of it
+        publisher = Publisher(self, frame, account, self._source, self.plan.scheme, self._random, held)
         reply = publisher.answer(request)
         records = dict(zip(exchange_names(frame, request.step), (message, reply), strict=True))
         records[account_name(frame)] = publisher.account.model_dump_json().encode()
@@ -173,6 +175,8 @@ class AliceEnd(End):
             first = 1 if account.disclosed_levels else 0  # the key needs the levels in the opening
             spent = [name for step in range(first, request.step) for name in exchange_names(frame, step)]
             self.journal.release(spent + [punctured_name(frame, level) for level in range(len(account.levels))])
+        elif len(self._held) < _FRAME_LOCKS:
+            self._held[frame] = held
         return reply
 
     def _answer_secret(self, body: bytes) -> bytes:

@@ -26,7 +26,10 @@ def punctured_name(frame: int, level: int) -> str:
 
 @dataclass
 class Publisher:
-    """Answers one request. Afterwards `account` and the private `records` are what must be stored."""
+    """Answers one request. Afterwards `account` and the private `records` are what must be stored.
+
+    `held` has what the frame's earlier requests drew or derived, by its records' names. The journal has what it lacks.
+    """
 
     end: End
     frame: int
@@ -34,6 +37,7 @@ class Publisher:
     source: Source
     scheme: Scheme
     random: RandomBytes
+    held: dict[str, Words]
     records: dict[str, bytes] = field(default_factory=dict)
 
     def answer(self, request: Request) -> bytes:
@@ -73,7 +77,9 @@ class Publisher:
         account.count_opening(opening)
         if not self._within_cap(account):
             return Answer.REFUSED.carrying()
-        self.records[planes_name(self.frame)] = planes[begin.disclosed :].tobytes()  # the reply records the others
+        name = planes_name(self.frame)
+        self.held[name] = planes[begin.disclosed :].copy()  # the reply records the others
+        self.records[name] = self.held[name].tobytes()
         return Answer.GRANTED.carrying(opening.encode(window.count))
 
     def _publish(self, asks: list[Ask]) -> bytes:
@@ -82,7 +88,9 @@ class Publisher:
             account.count(ask)
         if not self._within_cap(account):
             return Answer.REFUSED.carrying()
-        top_planes, parts = self.end.stored_planes(self.frame), []
+        if (name := planes_name(self.frame)) not in self.held:
+            self.held[name] = self.end.stored_planes(self.frame)
+        top_planes, parts = self.held[name], []
         for ask in asks:
             size, plane = progress.count(ask), top_planes[ask.level - len(account.levels)]
             parts.append(bits.to_bytes(self._compute(ask, size, plane, progress), size))
@@ -100,8 +108,10 @@ class Publisher:
         code, name = account.code(ask.level), punctured_name(self.frame, ask.level)
         if ask.want == Want.SYNDROME:
             self.records[name] = self.random(code.punctured_bits // 8)
-        record = self.records[name] if name in self.records else self.end.journal.get(name)
-        punctured = bits.from_bytes(record or b"", code.punctured_bits)
+        if name not in self.held:
+            record = self.records[name] if name in self.records else self.end.journal.get(name)
+            self.held[name] = bits.from_bytes(record or b"", code.punctured_bits)
+        punctured = self.held[name]
         if ask.want == Want.SYNDROME:
             return code.syndrome(plane, punctured)
         core_word = code.core_word(plane, punctured)

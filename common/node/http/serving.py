@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 from fastapi import FastAPI
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from common.kernels.cores import usable_cores
 from common.model.errors import InputError
 from common.node.etsi.server import etsi_port
 from common.node.http.responses import error_response
@@ -31,7 +32,7 @@ from common.node.threads import started_pool
 from common.node.upkeep import Upkeep
 
 _LAST_SECONDS = 8  # after a signal, the process ends then, whatever it is doing
-_DISK_THREADS = 16
+_DISK_THREADS, _MOST_DISK_THREADS = 10, 128
 
 
 def serve(role: Role, settings: Settings, build: Callable[[Settings], tuple[Node[Any], FastAPI]]) -> NoReturn:
@@ -48,7 +49,9 @@ def serve(role: Role, settings: Settings, build: Callable[[Settings], tuple[Node
 
 
 async def _serve(settings: Settings, build: Callable[[Settings], tuple[Node[Any], FastAPI]]) -> NoReturn:
-    asyncio.get_running_loop().set_default_executor(started_pool(_DISK_THREADS, "disk"))
+    # Each frame in flight may hold one while it waits for its commit.
+    threads = min(_DISK_THREADS + 3 * (settings.workers or usable_cores()), _MOST_DISK_THREADS)
+    asyncio.get_running_loop().set_default_executor(started_pool(threads, "disk"))
     server_context(settings)  # a bad file should stop the start before the state is touched
     capacity = claim_capacity(settings)
     node, app = build(settings)

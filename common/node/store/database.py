@@ -212,9 +212,11 @@ class Database:
                 with suppress(sqlite3.OperationalError):  # the log holds the commit until there is room
                     connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
 
-    def insert(self, table: Table, rows: Iterable[Row]) -> None:
+    def insert(self, table: Table, rows: Iterable[Row], replaced: Sequence[int] = ()) -> None:
+        """`replaced` are the checksums of all stored rows that have the key of a new one."""
         with self.transaction(), self._reading() as connection:
-            self._total += _insert(connection, table, list(rows))
+            self._total += _insert(connection, table, list(rows), "REPLACE" if replaced else "INSERT")
+            self._total -= sum(checksum & _SUMMED for checksum in replaced)
 
     def delete(self, table: Table, condition: str, *values: Any) -> int:
         """Returns how many rows went."""
@@ -342,7 +344,7 @@ def readable_rows(path: Path, table: Table) -> Iterator[Row]:
             raise
 
 
-def _insert(connection: sqlite3.Connection, table: Table, rows: Sequence[Row]) -> int:
-    statement = f"INSERT INTO {table.name} VALUES (?{', ?' * len(table.definitions)})"
+def _insert(connection: sqlite3.Connection, table: Table, rows: Sequence[Row], verb: str = "INSERT") -> int:
+    statement = f"{verb} INTO {table.name} VALUES (?{', ?' * len(table.definitions)})"
     connection.executemany(statement, [(row.checksum, *row.values) for row in rows])
     return sum(row.checksum & _SUMMED for row in rows if isinstance(row.checksum, int))

@@ -1,6 +1,9 @@
 """A batch's journal on disk."""
 
+import threading
 from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -8,6 +11,14 @@ from common.node.store.database import Database, Row, Schema, Table, create
 
 RECORDS = Table("records", ("name TEXT PRIMARY KEY", "content BLOB"))
 SCHEMA = Schema((RECORDS,), page_size=16384, remedy="")
+
+
+@dataclass
+class _Group:
+    """The records of all who have come since the last commit began."""
+
+    rows: dict[str, Row] = field(default_factory=dict)
+    on_disk: Future[None] = field(default_factory=Future)
 
 
 class SqliteJournal:
@@ -18,6 +29,8 @@ class SqliteJournal:
     def __init__(self, path: Path, mark: Path | None = None) -> None:
         self.database = Database(path, SCHEMA, mark)
         self._checksums: dict[str, int] | None = None
+        self._gathering: _Group | None = None
+        self._joining = threading.Lock()
 
     def verify(self) -> None:
         """Read it all, once. From then on, a record that goes missing does not pass for one that was never written."""
@@ -39,15 +52,30 @@ class SqliteJournal:
         return content
 
     def put(self, records: Mapping[str, bytes]) -> None:
-        rows = [Row.of(record) for record in records.items()]
-        with self.database.lock:
-            self.verify()
-            assert self._checksums is not None
-            with self.database.transaction():
-                for name in records.keys() & self._checksums.keys():
-                    self.database.delete(RECORDS, "name = ?", name)
-                self.database.insert(RECORDS, rows)
-            self._checksums |= {row.values[0]: row.checksum for row in rows}
+        """Calls that come during a commit share the next one, which the first of them makes. All wait for it."""
+        rows = {record[0]: Row.of(record) for record in records.items()}
+        with self._joining:
+            is_first = self._gathering is None
+            group = self._gathering = self._gathering or _Group()
+            group.rows |= rows
+        if is_first:
+            with self.database.lock:
+                with self._joining:
+                    self._gathering = None
+                try:
+                    self._commit(group.rows)
+                except BaseException as error:
+                    group.on_disk.set_exception(error)
+                else:
+                    group.on_disk.set_result(None)
+        group.on_disk.result()
+
+    def _commit(self, rows: Mapping[str, Row]) -> None:
+        self.verify()
+        assert self._checksums is not None
+        replaced = [self._checksums[name] for name in rows if name in self._checksums]
+        self.database.insert(RECORDS, rows.values(), replaced)
+        self._checksums |= {name: row.checksum for name, row in rows.items()}
 
     def release(self, names: Iterable[str]) -> None:
         """Released records stay until the file goes: Alice serves them as what she has published."""
