@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable
 from contextvars import copy_context
 from typing import Any
+from weakref import WeakValueDictionary
 
 from alice_service.protocol.block import AliceBlockEnd
 from alice_service.protocol.end import AliceEnd
@@ -34,7 +35,8 @@ class AliceNode(Node[Ends]):
         self.arrival_listeners: set[Callable[[str], None]] = set()
         # Twice the workers, for a request also waits on the disk.
         self._answerers = started_pool(2 * self.workers.count, "answer")
-        self._starting = asyncio.Lock()
+        # By the digest of their samples, so that of two batches with the same ones only one starts.
+        self._starting: WeakValueDictionary[bytes | None, asyncio.Lock] = WeakValueDictionary()
 
     def build_end(self, own: Batch | Block, journal: Journal) -> Ends:
         return AliceBlockEnd(own, journal) if isinstance(own, Block) else AliceEnd(own, journal)
@@ -109,7 +111,7 @@ class AliceNode(Node[Ends]):
             if members := await self.closings.open_members(batch):
                 raise NotNow(f"block {batch.id} waits for batch {members[0].id}, which is running at Alice", "busy")
             return await self.load(batch)
-        async with self._starting:
+        async with self._starting.setdefault(batch.entry.samples_digest, asyncio.Lock()):
             if batch.entry.state == "waiting":
                 await self.pair(batch)
                 publisher = await asyncio.to_thread(self.ledger.publisher_of, batch.entry.samples_digest)

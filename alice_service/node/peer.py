@@ -20,6 +20,8 @@ from common.node.store.checksums import StateDamaged
 
 MAX_LINKS = 4  # one is in use; a stalled one lingers for stall_timeout_seconds
 _MAX_AWAITED_BATCHES = 100_000
+_REQUESTS_PER_WORKER, _FEWEST_REQUESTS = 4, 32  # at once, each until its reply is sent, which bounds their memory
+_LONGEST_QUEUED_BYTES = 4096
 _POLICY_VIOLATION = 1008
 
 
@@ -27,7 +29,9 @@ class PeerLink:
     def __init__(self, node: AliceNode, socket: WebSocket) -> None:
         self._node = node
         self._socket = socket
-        self._room = asyncio.Semaphore(messages.MAX_REQUESTS_IN_FLIGHT)
+        self._room = asyncio.Semaphore(max(_REQUESTS_PER_WORKER * node.workers.count, _FEWEST_REQUESTS))
+        # A Bob with more workers sends more than that. His notes must not wait behind them, unread.
+        self._queue: asyncio.Queue[Message] = asyncio.Queue(messages.MAX_REQUESTS_IN_FLIGHT)
         self._session, self._has_notes = Session(node, self._send), asyncio.Event()
         self._awaited: dict[str, Message] = {}  # Bob's offers to pair batches that Alice does not hold yet
 
@@ -44,7 +48,7 @@ class PeerLink:
             node.stability.note(connected=True)
             node.metrics.peer_connections.inc()
             log("peer_connected")
-            await first_of(self._serve_requests(), self._compare_notes())
+            await first_of(self._serve_requests(), self._begin_queued(), self._compare_notes())
         except (WebSocketDisconnect, TimeoutError):
             pass
         except ProtocolError as error:
@@ -84,9 +88,16 @@ class PeerLink:
                 if len(self._awaited) >= _MAX_AWAITED_BATCHES:
                     raise ProtocolError(f"Bob offers more than {_MAX_AWAITED_BATCHES:,} batches that Alice lacks")
                 self._awaited[request.batch_id] = Message(MessageKind.PAIR, request.number, request.batch_id)
-            await self._room.acquire()
-            # Not cancelled with the link: what a request has begun to record, it finishes.
-            self._node.spawn(self._answer(request)).add_done_callback(lambda _: self._room.release())
+            await (self._queue.put if len(request.payload) <= _LONGEST_QUEUED_BYTES else self._begin)(request)
+
+    async def _begin_queued(self) -> None:
+        while True:
+            await self._begin(await self._queue.get())
+
+    async def _begin(self, request: Message) -> None:
+        await self._room.acquire()
+        # Not cancelled with the link: what a request has begun to record, it finishes.
+        self._node.spawn(self._answer(request)).add_done_callback(lambda _: self._room.release())
 
     def _on_arrival(self, batch_id: str) -> None:
         if offer := self._awaited.get(batch_id):

@@ -156,10 +156,13 @@ class BobNode(Node[Ends]):
         try:
             async with self._block_turn(batch) if batch.entry.is_block else self._batch_turn(link, batch):
                 await self.load(batch, afresh=True)
+                ask = partial(link.ask, batch.id)
                 if isinstance(batch.end, BobEnd):
-                    await batch.end.run(partial(link.ask, batch.id), self._executor, self._decoders(), over_link=True)
+                    await batch.end.run(
+                        ask, self._executor, self._decoders(), over_link=True, turn=self._turns.of_frame
+                    )
                 elif batch.end is not None:
-                    await batch.end.run(partial(link.ask, batch.id))
+                    await batch.end.run(ask)
             await self.finish(batch)
         except AskLater:
             raise
@@ -186,7 +189,7 @@ class BobNode(Node[Ends]):
             first = self._first_batches.setdefault(stream, batch)
             if first is not batch:
                 await first.ended.wait()
-        async with self._turns.take(batch.entry.report.samples):
+        async with self._turns.of_batch(batch.entry.report.samples):
             yield
 
     def _has_learnt(self, name: str) -> bool:

@@ -2,7 +2,9 @@
 
 import asyncio
 import struct
+from collections.abc import Callable
 from concurrent.futures import Executor
+from contextlib import AbstractAsyncContextManager, nullcontext
 
 from bob_service.channel.diagnosis import NoKey
 from bob_service.channel.estimate import Channel
@@ -27,15 +29,22 @@ _REPLAYED = (
     "neither batch's block gives a secret, unless it has done so already"
 )
 
+Turn = Callable[[int], AbstractAsyncContextManager[object]]
+
 
 class BobEnd(End):
-    async def run(self, ask: Carrier, executor: Executor, workers: int, over_link: bool = False) -> Report:
-        """If `ask` raises, so does this; a new end on the same journal then goes on from there."""
+    async def run(
+        self, ask: Carrier, executor: Executor, workers: int, over_link: bool = False, turn: Turn = nullcontext
+    ) -> Report:
+        """If `ask` raises, so does this; a new end on the same journal then goes on from there.
+
+        A frame runs within `turn(samples)`, by which a node bounds the frames of all its batches together.
+        """
         if self._final:
             return self._final
         self._start_clock()
         try:
-            kind, body = RequestKind.FINISH, await self._reconcile(ask, executor, workers, over_link)
+            kind, body = RequestKind.FINISH, await self._reconcile(ask, executor, workers, over_link, turn)
         except NoKey as reason:
             reason.abort.constant_quadrature = self._constant_quadrature()
             kind, body = RequestKind.ABORT, reason.abort.model_dump_json().encode()
@@ -47,7 +56,7 @@ class BobEnd(End):
             return await self._adopt(ended.report)
         raise ProtocolError("Alice did not end the batch")
 
-    async def _reconcile(self, ask: Carrier, executor: Executor, workers: int, over_link: bool) -> bytes:
+    async def _reconcile(self, ask: Carrier, executor: Executor, workers: int, over_link: bool, turn: Turn) -> bytes:
         channel = await self._measure(ask)
         strategy = choose_strategy(channel, self)
         if self.plan is None:
@@ -55,7 +64,7 @@ class BobEnd(End):
             await self._request(ask, RequestKind.PLAN, plan.encode())
         if self.plan is None or self.plan.scheme != strategy.scheme:
             raise NoKey("plan_changed", "the batch was planned for another scheme than this release would choose")
-        await self._run_frames(Context(self, ask, executor, channel, strategy), workers, over_link)
+        await self._run_frames(Context(self, ask, executor, channel, strategy), workers, over_link, turn)
         await AmplificationRun(self, ask, channel).run()
         counts = Counts.of(self._report("done")).model_dump()
         return Finish(**counts, constant_quadrature=self._constant_quadrature()).model_dump_json().encode()
@@ -102,14 +111,18 @@ class BobEnd(End):
         await record(self.journal, {reply_name: reply})
         self._count(message)
 
-    async def _run_frames(self, context: Context, workers: int, over_link: bool) -> None:
+    async def _run_frames(self, context: Context, workers: int, over_link: bool, turn: Turn) -> None:
+        async def run_frame(frame: int) -> None:
+            async with turn(self.frames[frame].stop - self.frames[frame].start):
+                await FrameRun(context, frame).run()
+
         closed = {frame for frame, account in self.accounts.items() if account.state != "open"}
         waiting = [frame for frame in reversed(range(len(self.frames))) if frame not in closed]
         running: set[asyncio.Task[None]] = set()
         try:
             while waiting or running:
                 while waiting and len(running) < context.strategy.frames_in_flight(workers, over_link):
-                    running.add(asyncio.create_task(FrameRun(context, waiting.pop()).run()))
+                    running.add(asyncio.create_task(run_frame(waiting.pop())))
                 finished, _ = await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
                 for task in finished:
                     task.result()

@@ -98,6 +98,15 @@ def test_repeated_changed_and_early_requests_draw_nothing_new(pair, begun):
     assert (report["state"], leaked(report)) == ("running", before)
 
 
+def test_more_requests_than_alice_works_on_are_all_answered(begun):
+    bob, batch_id, transcript = begun
+    (message, reply), numbers = transcript[0], range(1000, 1200)
+    for number in numbers:
+        bob.socket.send(Message(MessageKind.ASK, number, batch_id, message).encode())
+    answers = [messages.decode(bob.socket.recv(60)) for _ in numbers]
+    assert {answer.number: answer.payload for answer in answers} == dict.fromkeys(numbers, reply)
+
+
 def test_a_greedy_peer_stops_at_alices_cap(pair, begun):
     bob, batch_id, _ = begun
     view = pair.alice.client(pair.peer_token).get(f"/v1/batches/{batch_id}/frames/0/levels").json()

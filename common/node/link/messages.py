@@ -18,7 +18,7 @@ from common.model.streams import BLOCK_ID_PATTERN, LONGEST_ID
 from common.protocol.version import MAX_MESSAGE_BYTES, PROTOCOL_VERSION, code_digest
 
 LINK_VERSION = 2
-MAX_REQUESTS_IN_FLIGHT = 32
+MAX_REQUESTS_IN_FLIGHT = 1024  # what Alice queues; her workers set how many she answers at once
 MAX_RUNNING_BATCHES = 32
 
 _HEADER = struct.Struct(">BIB")
