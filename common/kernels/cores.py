@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from contextvars import ContextVar
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -47,6 +47,11 @@ def side_by_side(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
                 workers.submit(job.take_part)
     job.take_part()
     return job.finish()
+
+
+def together(*works: Callable[[], Any]) -> list[Any]:
+    """The result of each, with the same help."""
+    return side_by_side(lambda work: work(), works)
 
 
 class _Job(Generic[T, R]):

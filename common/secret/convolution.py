@@ -4,6 +4,8 @@ Each 32 bits are one element of GF(2^64), where the product of two such words ha
 A string of words is a polynomial in z. Its rows of 8 words are the coefficients of one in y = z^8, which the FFT takes.
 """
 
+from contextlib import AbstractContextManager
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -47,11 +49,12 @@ class Convolver:
         fft.begin(self._both)
         _add_product(self._total, self._both, self._short, self._points, fft.widest_span(self._rows))
 
-    def add_total_to(self, target: Bits, width: int) -> None:
-        """target[i] ^= total[width + i], in bits. This spends the convolver."""
+    def add_total_to(self, target: Bits, width: int, lock: AbstractContextManager[object]) -> None:
+        """target[i] ^= total[width + i], in bits, under the lock. This spends the convolver."""
         fft.interpolate(self._total, self._points)
         self._scale(self._total, -1)
-        _add_words(target, self._total[width // 32 - 1 :])
+        with lock:
+            _add_words(target, self._total[width // 32 - 1 :])
 
     def _scale(self, values: Elements, mask: int) -> None:
         """f(y) becomes the quotient of f(y) s(y) by y^rows, where s vanishes on the points. This is its own inverse.

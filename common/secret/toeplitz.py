@@ -1,12 +1,15 @@
 """Toeplitz hashing over GF(2), tile by tile, in bounded memory. Bits are packed first bit highest."""
 
 import math
+import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from common.kernels.cores import side_by_side, worker_count
 from common.secret.checkpoints import Checkpoints, Progress
 from common.secret.convolution import ROW_BITS, Bits, Convolver
 from common.secret.tiling import MAX_LENGTH, Tiling, cheapest_tiling
@@ -53,7 +56,8 @@ def hash_stored(
     It goes on from `checkpoints` if they are this job's, and leaves them for the caller to erase. A job is known by its
     lengths and the first bytes of each string, so the strings must not change further on between two calls. It saves
     after `checkpoint_seconds` of work, or that many for each second that the last save took; with 0, after every tile.
-    A tile's height and width add up to at most `max_length` bits, a power of two.
+    A tile's height and width add up to at most `max_length` bits, a power of two. Idle workers take tiles too, as far
+    as the memory of the longest tile goes, so the strings may be read from several threads.
     """
     if not 0 < output_bits <= input_bits:
         raise ValueError(f"{input_bits} bits cannot be hashed to {output_bits}")
@@ -64,7 +68,7 @@ def hash_stored(
     done = saved = progress.restore() if progress else 0
     due = time.monotonic() + checkpoint_seconds if progress else math.inf
     while done < tiling.tiles:
-        done = job.absorb(output, done, due)
+        done = job.absorb(output, done, due, min(worker_count(), MAX_LENGTH // tiling.length or 1))
         if progress and done < tiling.tiles and (began := time.monotonic()) >= due:
             progress.save(done, job.band(saved).start, job.band(done - 1).stop)
             saved, now = done, time.monotonic()
@@ -91,18 +95,30 @@ class _Job:
         top = tile // self.tiling.columns * self.tiling.height
         return slice(top // 8, (min(top + self.tiling.height, self.output_bits) + 7) // 8)
 
-    def absorb(self, output: Bits, tile: int, due: float) -> int:
-        """Add tiles from `tile` on, to the end of its band or until the time is due. Returns the next tile."""
-        # Made anew each time, so that its memory is free while the output is copied.
-        convolver, band = Convolver(self.tiling.length), self.band(tile)
-        for column in range(tile % self.tiling.columns, self.tiling.columns):
-            self._place_tile(convolver, 8 * band.start, column * self.tiling.width)
-            convolver.add_product()
-            tile += 1
-            if time.monotonic() >= due:
-                break
-        convolver.add_total_to(output[band], self.tiling.width)
-        return tile
+    def absorb(self, output: Bits, tile: int, due: float, lanes: int) -> int:
+        """Add tiles from `tile` on, to the end of its band or until the time is due. Returns the next tile.
+
+        Each lane takes the next column that is free, so those that are done have no gap between them.
+        """
+        band, first, lock = self.band(tile), tile % self.tiling.columns, threading.Lock()
+        free = deque(range(first, self.tiling.columns))
+
+        def run_lane(lane: int) -> None:
+            convolver = None  # made anew each time, so that its memory is free while the output is copied
+            while (lane == 0 and convolver is None) or time.monotonic() < due:
+                with lock:
+                    if not free:
+                        break
+                    column = free.popleft()
+                convolver = convolver or Convolver(self.tiling.length)
+                self._place_tile(convolver, 8 * band.start, column * self.tiling.width)
+                convolver.add_product()
+            if convolver:
+                convolver.add_total_to(output[band], self.tiling.width, lock)
+
+        # A lane costs one transform more, which a single tile does not repay.
+        side_by_side(run_lane, range(min(lanes, (len(free) + 1) // 2)))
+        return tile + self.tiling.columns - first - len(free)
 
     def _place_tile(self, convolver: Convolver, top: int, left: int) -> None:
         """long[k] = seed[(top - left - width + k) mod seed_bits] and short[j] = data[left + j], where they count."""

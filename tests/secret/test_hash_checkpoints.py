@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from common.kernels.cores import Workers
 from common.secret import checkpoints, toeplitz
 from common.secret.tiling import cheapest_tiling
 from tests.secret.hashing import Database, Job, run_python
@@ -109,3 +110,13 @@ def test_resumes_after_a_kill_under_the_portable_kernels(tmp_path, checkout_envi
     job = Job(*SIZES)
     assert job.hash(Database(path), max_length=1024) == job.by_definition()
     assert len(job.data.reads) == 1 + TILES - 14  # the first read names the job
+
+
+@pytest.mark.parametrize("seconds", [0, 1e-3, 60])
+def test_workers_that_share_the_tiles_give_the_same_hash_from_every_checkpoint(seconds):
+    job, store = Job(40_003, 1501), Store()
+    with Workers(3, "test") as pool:
+        hashed = pool.submit(job.hash, store, max_length=1024, checkpoint_seconds=seconds).result()
+    assert hashed == job.by_definition() and bool(store.history) == (seconds < 1)
+    for records in store.history[:: len(store.history) // 8 + 1]:
+        assert job.hash(Store(records), max_length=1024) == hashed
