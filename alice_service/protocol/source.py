@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.kernels.arrays import ByParity, Floats, Positions
+from common.kernels.cores import side_by_side
 from common.model.randomness import RandomBytes
 from common.model.selection import Selection, Window
 from common.protocol.preamble import Pairs
@@ -48,7 +49,7 @@ class Source:
         probes = max(usable.total // _SAMPLES_PER_PROBE, _FEWEST_PROBES) * (_THOROUGH if thorough else 1)
         probes = min(probes, usable.total // lattice.BLOCK + 1)
         starts = usable.positions(np.arange(probes) * usable.total // probes) // 2 * 2
-        step = max(source._hidden_step(usable, int(start), random) for start in starts)
+        step = max(side_by_side(lambda start: source._hidden_step(usable, start, random), starts.tolist()))
         return replace(source, blur=_BLUR_PER_STEP * min(step, 2.0))
 
     def _hidden_step(self, usable: Selection, start: int, random: RandomBytes) -> float:

@@ -1,12 +1,15 @@
 """Plain covariances of Alice's samples with Bob's, summed over every frame of a batch as he comes to know hers."""
 
+import math
+
 import numpy as np
+from numpy.typing import NDArray
 
 from bob_service.channel.estimate import Channel
 from bob_service.channel.regression import Observations, predict, solve
 from bob_service.channel.stretches import without_spikes
 from common.kernels.arrays import Doubles, Floats
-from common.kernels.bits import Words
+from common.kernels.bits import Words, unpack
 from common.kernels.jit import float_kernel
 from common.model.calibration import Direction
 from common.protocol.end import End
@@ -16,8 +19,6 @@ from common.secret.inspection import OwnMoments
 from common.secret.statements import BobMoments
 from common.signal.calm import BLOCKS, GLITCH, block_powers, calm_of
 from common.signal.shape import central_moments
-
-_BLOCK = 1 << 12  # entries
 
 # Over standardised values, for one stretch of Alice's; stretches add up.
 _SUMS = np.dtype(
@@ -59,16 +60,17 @@ def span_sums(
     reconciliation, and y - rho^2 x in direct. The result is one record of `_SUMS`, flattened.
     """
     window, sums = end.undisclosed.window(start, stop), np.zeros(1, _SUMS)
-    alice = window.spread(np.array(values, np.float32))
+    values = np.require(values, np.float32, ["C", "W"])
     bob = channel.scaling.span(end.batch.samples, window.start, window.stop)
     gains, explained = _overall_fit(end, channel)
-    predicted = predict(bob, gains)
-    sums["products"], sums["rounding_variance"] = _products(alice, bob, window.words), error_variance * len(values)
+    predicted = window.take(predict(bob, gains))
+    sums["products"] = _products(window.spread(values), bob, unpack(window.words, len(bob)))
+    sums["rounding_variance"] = error_variance * len(values)
     # Given Alice's value, Bob's prediction of it averages `explained` times that value.
     for direction in {calibration.direction for calibration in end.calibrations}:
-        residual = window.take(alice - predicted if direction == "reverse" else predicted - explained * alice)
-        sums["powers"][0, _RECEIVERS[direction]] = _power_sums(residual)
-        reach = GLITCH * float(residual.std())
+        residual = values - predicted if direction == "reverse" else predicted - explained * values
+        sums["powers"][0, _RECEIVERS[direction]] = powers = _power_sums(residual)
+        reach = GLITCH * math.sqrt(central_moments(powers, max(len(residual), 1))[1])
         residual.clip(-reach, reach, out=residual)
         sums["tamed_powers"][0, _RECEIVERS[direction]] = _power_sums(residual)
         sums["block_powers"][0, _RECEIVERS[direction]] = block_powers(residual)
@@ -87,24 +89,17 @@ def _overall_fit(end: End, channel: Channel) -> tuple[Doubles, float]:
 
 
 @float_kernel
-def _products(alice: Floats, bob: Floats, words: Words) -> Doubles:
+def _products(alice: Floats, bob: Floats, present: NDArray[np.uint8]) -> Doubles:
     """sum_k a_k b_k' over the entries, of shape (4, 4), for each site's (I, Q, I is there, Q is there)."""
-    sums, hers, his = np.zeros((4, 4)), np.empty((4, _BLOCK)), np.empty((4, _BLOCK))
-    for first in range(0, len(alice) // 2, _BLOCK):
-        entries = min(_BLOCK, len(alice) // 2 - first)
-        for parity in range(2):
-            for k in range(entries):
-                at = 2 * (first + k) + parity
-                present = float(words[at >> 5] >> (at & 31) & 1)
-                hers[parity, k], hers[2 + parity, k] = alice[at], present
-                his[parity, k], his[2 + parity, k] = bob[at] * present, present
-        for row in range(4):
-            for column in range(4):
-                total = 0.0
-                for k in range(entries):
-                    total += hers[row, k] * his[column, k]
-                sums[row, column] += total
-    return sums
+    ii = iq = i1 = i2 = qi = qq = q1 = q2 = bi1 = bq1 = bi2 = bq2 = evens = both = odds = 0.0
+    for k in range(len(alice) // 2):
+        even, odd = np.float64(present[2 * k]), np.float64(present[2 * k + 1])
+        ai, aq, bi, bq = np.float64(alice[2 * k]), np.float64(alice[2 * k + 1]), bob[2 * k] * even, bob[2 * k + 1] * odd
+        ii, iq, i1, i2 = ii + ai * bi, iq + ai * bq, i1 + ai * even, i2 + ai * odd
+        qi, qq, q1, q2 = qi + aq * bi, qq + aq * bq, q1 + aq * even, q2 + aq * odd
+        bi1, bq1, bi2, bq2 = bi1 + bi, bq1 + even * bq, bi2 + odd * bi, bq2 + bq
+        evens, both, odds = evens + even, both + even * odd, odds + odd
+    return np.array(((ii, iq, i1, i2), (qi, qq, q1, q2), (bi1, bq1, evens, both), (bi2, bq2, both, odds)))
 
 
 @float_kernel

@@ -70,13 +70,13 @@ class Selection:
 
     def rank(self, position: int) -> int:
         """How many selected samples come before `position`."""
-        return int(self._ranks(np.array([position]))[0])
+        return int(self._ranks(np.int64(position)))
 
-    def _ranks(self, positions: Positions) -> Positions:
-        return self._usable.ranks(positions) - np.searchsorted(self._removed, positions)
+    def _ranks(self, positions: Any) -> Any:
+        return self._usable.ranks(positions) - self._removed.searchsorted(positions)
 
     def contains(self, positions: Positions) -> NDArray[np.bool_]:
-        return self._ranks(positions + 1) > self._ranks(positions)
+        return np.asarray(self._ranks(positions + 1) > self._ranks(positions))
 
     def positions(self, ranks: NDArray[np.integer[Any]]) -> Positions:
         """Where the selected samples of these ranks are."""
@@ -87,8 +87,7 @@ class Selection:
         first = start // WORD
         usable = bits.clear_padding(self._usable.words(first, bits.word_count(stop)), stop)
         usable[0] &= 0xFFFFFFFF - ((1 << start % WORD) - 1)
-        words, removed = usable.copy(), self._removed[slice(*np.searchsorted(self._removed, [start, stop]))]
-        np.bitwise_and.at(words, removed // WORD - first, ~(1 << removed % WORD).astype(np.uint32))
+        words = _without(usable, first * WORD, self._removed[slice(*self._removed.searchsorted((start, stop)))])
         last = min(bits.word_count(stop) * WORD, self.size)
         return Window(first * WORD, last, words, self.count(start, stop), usable)
 
@@ -133,6 +132,14 @@ def parity_counts(flags: Words) -> tuple[int, int, int]:
     even, odd = flags & 0x55555555, flags >> 1 & 0x55555555
     evens, odds, both = (int(np.bitwise_count(words).sum()) for words in (even, odd, even & odd))
     return evens, odds, both
+
+
+@kernel
+def _without(usable: Words, start: int, removed: Positions) -> Words:
+    words = usable.copy()
+    for position in removed:
+        words[(position - start) // WORD] &= ~(1 << position % WORD)
+    return words
 
 
 @kernel

@@ -1,5 +1,6 @@
 """What a batch that is done gives: its key, which samples are in it, and its secret."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import IO, Any
@@ -7,6 +8,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from common.kernels.arrays import Int16s
+from common.kernels.cores import side_by_side
 from common.model.report import Report
 from common.protocol.hashing import Hashing
 from common.protocol.preamble import Plan, Use
@@ -25,16 +28,25 @@ class Results:
     hashing: Hashing | None
 
     def key(self) -> NDArray[Any]:
-        return _gather(self._key_chunks(), self.plan.scheme.key_type, self.report.reconciled_samples)
+        key, frames = np.empty(self.report.reconciled_samples, self.plan.scheme.key_type), self.state.verified_frames()
+        starts = [0, *itertools.accumulate(self.state.accounts[frame].samples for frame in frames)]
+
+        def place(index: int) -> None:
+            key[starts[index] : starts[index + 1]] = self._symbols(frames[index])
+
+        side_by_side(place, range(len(frames)))
+        return key
 
     def kept(self) -> NDArray[np.bool_]:
-        return _gather(self._kept_chunks(), np.bool_, self.report.samples)
+        kept = np.empty(self.report.samples, np.bool_)
+        side_by_side(lambda span: np.copyto(kept[span[0] : span[1]], self._kept_flags(*span)), self._spans())
+        return kept
 
     def write_key(self, file: IO[bytes]) -> None:
         _write_npy(file, self._key_chunks(), self.plan.scheme.key_type, self.report.reconciled_samples)
 
     def write_kept(self, file: IO[bytes]) -> None:
-        _write_npy(file, self._kept_chunks(), np.bool_, self.report.samples)
+        _write_npy(file, itertools.starmap(self._kept_flags, self._spans()), np.bool_, self.report.samples)
 
     def secret(self) -> bytes | None:
         """None without privacy amplification, and empty where it left no room."""
@@ -45,27 +57,23 @@ class Results:
         for frame in self.state.verified_frames():
             file.write(self.state.hidden_levels(frame))
 
-    def _key_chunks(self) -> Iterator[NDArray[Any]]:
-        state, scheme = self.state, self.plan.scheme
-        for frame in state.verified_frames():
-            symbols = symbols_of(state.planes(frame), state.accounts[frame].samples, scheme.is_signed)
-            for start in range(0, len(symbols), _CACHED_SYMBOLS):
-                yield symbols[start : start + _CACHED_SYMBOLS].astype(scheme.key_type)
+    def _symbols(self, frame: int) -> Int16s:
+        return symbols_of(self.state.planes(frame), self.state.accounts[frame].samples, self.plan.scheme.is_signed)
 
-    def _kept_chunks(self) -> Iterator[NDArray[np.bool_]]:
+    def _key_chunks(self) -> Iterator[NDArray[Any]]:
+        for symbols in map(self._symbols, self.state.verified_frames()):
+            for start in range(0, len(symbols), _CACHED_SYMBOLS):
+                yield symbols[start : start + _CACHED_SYMBOLS].astype(self.plan.scheme.key_type)
+
+    def _spans(self) -> Iterator[tuple[int, int, bool]]:
+        """The whole batch, and whether each span lies in a verified frame."""
         verified = {self.state.frames[frame].start for frame in self.state.verified_frames()}
         for piece in self.plan.pieces:
             for start in range(piece.start, piece.stop, _CHUNK):
-                flags = self.state.undisclosed.flags(start, min(start + _CHUNK, piece.stop))
-                yield flags if piece.use == Use.FRAME and piece.start in verified else np.zeros_like(flags)
+                yield start, min(start + _CHUNK, piece.stop), piece.use == Use.FRAME and piece.start in verified
 
-
-def _gather(chunks: Iterator[NDArray[Any]], dtype: DTypeLike, size: int) -> NDArray[Any]:
-    whole, at = np.empty(size, dtype), 0
-    for chunk in chunks:
-        whole[at : at + len(chunk)] = chunk
-        at += len(chunk)
-    return whole
+    def _kept_flags(self, start: int, stop: int, is_verified: bool) -> NDArray[np.bool_]:
+        return self.state.undisclosed.flags(start, stop) if is_verified else np.zeros(stop - start, np.bool_)
 
 
 def _write_npy(file: IO[bytes], chunks: Iterator[NDArray[Any]], dtype: DTypeLike, size: int) -> None:

@@ -6,16 +6,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from common.kernels.arrays import ByParity
+from common.kernels.cores import together
 from common.model.calibration import Calibration, ends
 from common.model.selection import Selection
 from common.secret.statements import Findings
 from common.signal.calm import block_scores, calm_of
 from common.signal.constellation import Constellation
+from common.signal.echo import echo_bits_per_sample
 from common.signal.filling import filling_of
 from common.signal.fingerprints import Turns
 from common.signal.framed import Framed
 from common.signal.modulation import departure_of, departure_score, dependence_bits
-from common.signal.repeats import echo_bits_per_sample, repeated_share
+from common.signal.repeats import repeated_share
 from common.signal.shape import Shape, block_powers_of, shapes_of
 from common.signal.tails import cuts_of, excluded_outliers
 
@@ -58,13 +60,23 @@ class Inspection:
         return sum(shape.count * shape.kurtosis for shape in self._shapes) / self.framed.total
 
     def findings(self, is_replay: bool, gives_key: bool) -> Findings:
+        # Each has parts that only one core can do.
+        echo_bits, repeated, found = together(
+            lambda: echo_bits_per_sample(self.framed.samples, self.usable) if gives_key or self.transmitting else 0.0,
+            self._repeated_share,
+            lambda: self._findings_of_shape(gives_key),
+        )
+        assert isinstance(found, Findings)
+        return replace(found, is_replay=is_replay, repeated_share=repeated, echo_bits=echo_bits)
+
+    def _findings_of_shape(self, gives_key: bool) -> Findings:
         framed, shapes = self.framed, self._shapes
         shot_noise = [min((each.shot_noises[parity][0] for each in self.receiving), default=0.0) for parity in (0, 1)]
         filling = filling_of(framed, shapes, shot_noise)
         found = Findings(
-            is_replay=is_replay,
-            repeated_share=self._repeated_share(),
-            echo_bits=echo_bits_per_sample(framed.samples, self.usable) if gives_key or self.transmitting else 0.0,
+            is_replay=False,
+            repeated_share=0.0,
+            echo_bits=0.0,
             clipped_share=self._clipped_share(gives_key),
             filled_share=filling.plain,
         )

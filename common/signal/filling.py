@@ -8,7 +8,7 @@ import numpy as np
 
 from common.kernels.arrays import Doubles, Flags
 from common.kernels.jit import float_kernel
-from common.signal.framed import Framed
+from common.signal.framed import Chunk, Framed
 from common.signal.shape import Shape
 
 _SIGNIFICANT = 6.0  # standard errors
@@ -46,12 +46,14 @@ def filling_of(framed: Framed, shapes: Sequence[Shape], shot_noise: Sequence[flo
     # A shot noise above the whole variance is the calibration's fault, and is named as such.
     vacua = [min(unit, shape.variance) for shape, unit in zip(shapes, shot_noise, strict=True)]
     floors = [max(_STILL * shape.variance, _BELOW_VACUUM * vacuum) for shape, vacuum in zip(shapes, vacua, strict=True)]
-    lines, still, around_origin = np.zeros((2, 2, 3)), 0, 1.0
-    for chunk in framed.chunks():
-        lines += [_bends(chunk.values, chunk.flags, lag, gain) for lag in (1, 2)]
-        still += sum(map(_still_blocks, chunk.halves(), floors))
-        around_origin = min(around_origin, _least_square(chunk.values, chunk.flags, gain))
-    signs = [_straight_lines(near, far) for near, far in lines]
+
+    def scan(chunk: Chunk) -> tuple[list[Doubles], int, float]:
+        bends = [_bends(chunk.values, chunk.flags, lag, gain) for lag in (1, 2)]
+        return bends, sum(map(_still_blocks, chunk.halves(), floors)), _least_square(chunk.values, chunk.flags, gain)
+
+    lines, stills, squares = zip(*framed.each_chunk(scan), strict=True)
+    still, around_origin = sum(stills), min(squares)
+    signs = [_straight_lines(near, far) for near, far in np.sum(lines, axis=0)]
     weights = np.divide(framed.counts, framed.total)
     signs.append(Filling(*(weights @ [_commonest_value(shape, around_origin) for shape in shapes]).tolist()))
     signs.append(Filling(*(weights @ list(map(_sharper_than_vacuum, shapes, vacua))).tolist()))
@@ -80,9 +82,11 @@ def _sharper_than_vacuum(shape: Shape, vacuum: float) -> Filling:
     if not vacuum:
         return Filling(0.0, 0.0)
     values, step = (shape.probe - shape.mean) / math.sqrt(vacuum), shape.step / math.sqrt(vacuum)
-    weights = np.exp(-((values / _WINDOW) ** 2) / 2) / len(values)
-    height = math.hypot(weights @ np.cos(_FREQUENCY * values), weights @ np.sin(_FREQUENCY * values))
-    if height < _BY_VACUUM + _UNEVEN * _FREQUENCY * step**1.5 + _SIGNIFICANT * math.sqrt(weights @ weights / 2):
+    within = values.clip(-8 * _WINDOW, 8 * _WINDOW).astype(np.float32)  # whose sines are ten times quicker
+    weights = np.exp(-((within / _WINDOW) ** 2) / 2)
+    height = math.hypot(*((weights * wave(_FREQUENCY * within)).mean() for wave in (np.cos, np.sin)))
+    error = math.sqrt(np.square(weights).mean() / len(weights) / 2)
+    if height < _BY_VACUUM + _UNEVEN * _FREQUENCY * step**1.5 + _SIGNIFICANT * error:
         return Filling(0.0, 0.0)
     return Filling(height if height > _PLAIN_HEIGHT else 0.0, 2 * height)
 
@@ -108,9 +112,9 @@ def _commonest_value(shape: Shape, around_origin: float) -> Filling:
 @float_kernel
 def _least_square(values: Doubles, flags: Flags, gain: float) -> float:
     least = 1.0
-    for k in range(0, len(values) - 1, 2):
-        square = (values[k] * gain) ** 2 + (values[k + 1] * gain) ** 2
-        if flags[k] and flags[k + 1] and 0 < square < least:
+    for k in range(len(values) // 2):
+        square = (values[2 * k] * gain) ** 2 + (values[2 * k + 1] * gain) ** 2
+        if square < least and flags[2 * k] and flags[2 * k + 1] and square > 0:  # the rarest condition first
             least = square
     return least
 

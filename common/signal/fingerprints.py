@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.kernels.arrays import Positions
+from common.kernels.cores import side_by_side
 from common.kernels.jit import kernel
 from common.model.selection import Selection
 
@@ -52,14 +53,16 @@ class Turns:
         self._bits = np.zeros((self.size + _LONGEST_RUN) // 64 + 2, np.uint64)
         # Excluded samples may be the same in every batch, so only turns among usable ones tell batches apart.
         self._telling = self._bits if closes_gaps or usable.total == usable.size else np.zeros_like(self._bits)
-        for start in range(0, self.size, _CHUNK):
-            values = self._values(start, min(start + _CHUNK, self.size) + 4)
-            rises, falls = values[2:] > values[:-2], values[2:] < values[:-2]
-            turns = rises[:-2] & falls[2:] | falls[:-2] & rises[2:]
-            _store(self._bits, start, turns)
-            if self._telling is not self._bits:
-                flags = usable.flags(start, start + len(values))
-                _store(self._telling, start, turns & flags[:-4] & flags[2:-2] & flags[4:])
+        side_by_side(self._find_turns, range(0, self.size, _CHUNK))
+
+    def _find_turns(self, start: int) -> None:
+        values = self._values(start, min(start + _CHUNK, self.size) + 4)
+        rises, falls = values[2:] > values[:-2], values[2:] < values[:-2]
+        turns = rises[:-2] & falls[2:] | falls[:-2] & rises[2:]
+        _store(self._bits, start, turns)
+        if self._telling is not self._bits:
+            flags = self._usable.flags(start, start + len(values))
+            _store(self._telling, start, turns & flags[:-4] & flags[2:-2] & flags[4:])
 
     @staticmethod
     def views(samples: NDArray[Any], usable: Selection, is_complex: bool, key: bytes = b"") -> Iterator["Turns"]:
@@ -116,7 +119,11 @@ class Turns:
         return np.asarray(self._samples[first : last + 1][self._usable.flags(first, last + 1)])
 
     def _low_marks(self, limit: int, start: int, stop: int) -> tuple[Marks, Positions]:
-        return _scan(self._bits, self._salt, np.uint64(limit), start, stop)
+        def scan(first: int) -> tuple[Marks, Positions]:
+            return _scan(self._bits, self._salt, np.uint64(limit), first, min(first + _CHUNK, stop))
+
+        marks, starts = zip(*side_by_side(scan, range(start, stop, _CHUNK) or [start]), strict=True)
+        return np.concatenate(marks), np.concatenate(starts)
 
     def _are_telling(self, starts: Positions) -> NDArray[np.bool_]:
         words, shifts = starts // 64, (starts % 64).astype(np.uint64)

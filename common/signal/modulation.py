@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from common.kernels.arrays import Doubles
+from common.kernels.cores import side_by_side
 from common.signal.conditioning import Scaling
 from common.signal.entropy import excess_entropy
-from common.signal.framed import Framed
+from common.signal.framed import Chunk, Framed
 from common.signal.shape import Shape, standardised
 
 _PROBE = 1 << 18  # symbols
@@ -63,12 +64,14 @@ def _terms(present: Sequence[Shape]) -> list[tuple[float, int]]:
 def dependence_bits(framed: Framed, shapes: Sequence[Shape]) -> float:
     """Bits a sample that the modulation lacks because it is correlated in time, or its power drifts."""
     even, odd = shapes
-    scaling, bits = Scaling((even.mean, odd.mean), (even.deviation or 1, odd.deviation or 1)), 0.0
-    for start, stop in framed.spans:
-        window = framed.undisclosed.window(start, stop)
+    scaling = Scaling((even.mean, odd.mean), (even.deviation or 1, odd.deviation or 1))
+
+    def bits_in(frame: tuple[int, int]) -> float:
+        window = framed.undisclosed.window(*frame)
         span = scaling.span(framed.samples, window.start, window.stop)
-        bits += excess_entropy(span, window, window.take(span)) * window.count
-    return bits / framed.total
+        return excess_entropy(span, window, window.take(span)) * window.count
+
+    return sum(side_by_side(bits_in, framed.spans)) / framed.total
 
 
 def _is_coarse(shapes: Sequence[Shape], va: float) -> bool:
@@ -99,5 +102,10 @@ def _has_structure(framed: Framed, shapes: Sequence[Shape]) -> bool:
 
 def _standardised_symbols(framed: Framed, shapes: Sequence[Shape]) -> Doubles:
     """One row for each. Under homodyne detection, any two samples make a row."""
-    stride, chunks = framed.total // (2 * _PROBE) | 1, (standardised(chunk, shapes) for chunk in framed.chunks())
-    return np.concatenate([values[: len(values) // 2 * 2].reshape(-1, 2)[::stride].copy() for values in chunks])
+    stride = framed.total // (2 * _PROBE) | 1
+
+    def symbols_in(chunk: Chunk) -> Doubles:
+        values = standardised(chunk, shapes)
+        return values[: len(values) // 2 * 2].reshape(-1, 2)[::stride].copy()
+
+    return np.concatenate(framed.each_chunk(symbols_in))

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.kernels.arrays import Doubles
+from common.kernels.cores import side_by_side
 from common.kernels.jit import float_kernel
 from common.signal.calm import GLITCH, block_powers
 from common.signal.framed import Chunk, Framed
@@ -46,15 +47,20 @@ class Shape:
     probe: Doubles
 
     @cached_property
+    def ordered(self) -> Doubles:
+        return np.sort(self.probe)
+
+    @cached_property
     def inner_values(self) -> tuple[Doubles, NDArray[np.int64]]:
         """The values of the probe from the lowest up, but for the rails, and how often each comes."""
-        return np.unique(self.probe[~np.isin(self.probe, [rail.value for rail in self.rails])], return_counts=True)
+        low, high = [rail.value for rail in self.rails] or [0, 0]
+        return _distinct(self.ordered[self.ordered.searchsorted(low, "right") : self.ordered.searchsorted(high)])
 
     @cached_property
     def step(self) -> float:
         """That of the grid which the samples lie on, or 0."""
-        central = self.probe[np.abs(self.probe - self.mean) <= 1.5 * self.deviation]
-        values = np.unique(central)
+        central = self.ordered[np.abs(self.ordered - self.mean) <= 1.5 * self.deviation]
+        values = _distinct(central)[0]
         return float(np.median(np.diff(values))) if 1 < len(values) < 0.7 * len(central) else 0.0
 
     @property
@@ -63,34 +69,39 @@ class Shape:
         return square if math.isfinite(square := self.deviation * self.deviation) else 0.0
 
 
+def _distinct(ordered: Doubles) -> tuple[Doubles, NDArray[np.int64]]:
+    firsts = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1]])[: len(ordered)])
+    return ordered[firsts], np.diff(firsts, append=len(ordered))
+
+
 def shapes_of(framed: Framed) -> list[Shape]:
     """That of the even samples and that of the odd ones."""
     stride = framed.total // (2 * _PROBE) | 1
-    probes: tuple[list[Doubles], ...] = [np.zeros(0)], [np.zeros(0)]
-    lows, highs = [math.inf] * 2, [-math.inf] * 2
-    for chunk in framed.chunks():
-        for parity, half in enumerate(chunk.halves()):
-            probes[parity].append(half[::stride].copy())
-            lows[parity], highs[parity] = half.min(initial=lows[parity]), half.max(initial=highs[parity])
-    gauges = [_Gauge(np.concatenate(probes[parity]), float(lows[parity]), float(highs[parity])) for parity in (0, 1)]
-    for chunk in framed.chunks():
-        for gauge, half in zip(gauges, chunk.halves(), strict=True):
-            gauge.add(half)
-    return [gauge.shape(count) for gauge, count in zip(gauges, framed.counts, strict=True)]
+
+    def glance(chunk: Chunk) -> list[tuple[Doubles, float, float]]:
+        return [(half[::stride].copy(), half.min(initial=np.inf), half.max(initial=-np.inf)) for half in chunk.halves()]
+
+    def gauge_of(glances: Sequence[tuple[Doubles, float, float]]) -> _Gauge:
+        probes, lows, highs = zip(*glances, strict=True)
+        return _Gauge(np.concatenate(probes), float(min(lows)), float(max(highs)))
+
+    gauges = side_by_side(gauge_of, zip(*framed.each_chunk(glance), strict=True))
+    sums = np.sum(framed.each_chunk(lambda chunk: list(map(_Gauge.sums, gauges, chunk.halves()))), axis=0)
+    return list(map(_Gauge.shape, gauges, sums, framed.counts))
 
 
 def block_powers_of(framed: Framed, shapes: list[Shape]) -> Doubles:
-    tamed = (standardised(chunk, shapes).clip(-GLITCH, GLITCH) for chunk in framed.chunks())
-    return np.asarray(np.sum(list(map(block_powers, tamed)), axis=0))
+    def tamed_powers(chunk: Chunk) -> Doubles:
+        values = standardised(chunk, shapes)
+        return block_powers(values.clip(-GLITCH, GLITCH, out=values))
+
+    return np.asarray(np.sum(framed.each_chunk(tamed_powers), axis=0))
 
 
 def standardised(chunk: Chunk, shapes: Sequence[Shape]) -> Doubles:
     """The framed samples in order, with I and Q each at zero mean and unit variance."""
-    values = np.empty_like(chunk.values)
-    for parity, shape in enumerate(shapes):
-        values[parity::2] = chunk.values[parity::2] - shape.mean
-        values[parity::2] /= shape.deviation or 1
-    return values[chunk.flags]
+    even, odd = shapes
+    return chunk.standardised((even.mean, odd.mean), (even.deviation or 1.0, odd.deviation or 1.0))
 
 
 class _Gauge:
@@ -98,7 +109,6 @@ class _Gauge:
 
     def __init__(self, probe: Doubles, low: float, high: float) -> None:
         self._probe, self._low, self._high = probe, low, high
-        self._sums = np.zeros(12)
         if len(probe):
             self._centre = float(np.partition(probe, len(probe) // 2)[len(probe) // 2])
             self._unit = max(high / 2 - low / 2, 1e-300)
@@ -106,22 +116,23 @@ class _Gauge:
             self._tame = GLITCH * spread / self._unit
             self._edges = [rail - spread * (spread / (rail - self._centre or math.inf)) for rail in (low, high)]
 
-    def add(self, half: Doubles) -> None:
-        if len(half):
-            self._sums += _tally(half, self._centre, 1 / self._unit, self._tame, self._low, self._high, *self._edges)
+    def sums(self, half: Doubles) -> Doubles:
+        if not len(half):
+            return np.zeros(12)
+        return _tally(half, self._centre, 1 / self._unit, self._tame, self._low, self._high, *self._edges)
 
-    def shape(self, count: int) -> Shape:
+    def shape(self, sums: Doubles, count: int) -> Shape:
         if not count:
             return Shape(0, 0.0, 0.0, 0.0, 0.0, 0.0, (), self._probe)
-        shift, second, skew, kurtosis = central_moments(self._sums[:4], count)
+        shift, second, skew, kurtosis = central_moments(sums[:4], count)
         mean, deviation = self._centre + shift * self._unit, math.sqrt(second) * self._unit
         rails = tuple(
             Rail(value, abs(value - mean) / (deviation or 1), int(on) - 1, max(int(within - on), 0))
-            for value, on, within in zip((self._low, self._high), self._sums[4:6], self._sums[6:8], strict=True)
+            for value, on, within in zip((self._low, self._high), sums[4:6], sums[6:8], strict=True)
         )
         # Beyond c, a Gaussian's square averages c^2 + 2, and its fourth power c^4 + 4 c^2 + 4.
         unclipped = sum(rail.repeats * (4 * rail.reach**2 - 8) for rail in rails if rail.reach < GLITCH) / count
-        tamed = central_moments(self._sums[8:], count)[3]
+        tamed = central_moments(sums[8:], count)[3]
         return Shape(count, mean, deviation, skew, kurtosis + unclipped, tamed + unclipped, rails, self._probe)
 
 

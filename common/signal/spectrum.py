@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,10 +11,12 @@ from numpy.typing import NDArray
 from common.kernels import bits
 from common.kernels.arrays import Doubles, Floats
 from common.kernels.bits import WORD, Words
+from common.kernels.jit import kernel
 from common.model.selection import parity_counts
 
 _LONGEST_SEGMENT = 1 << 16  # samples; a correlation fades from view as its lag nears this
 _FEWEST_SEGMENTS = 8
+_TOGETHER = 16  # segments in one call, since NumPy plans each call's transform anew
 _FEWEST_BANDS, _COARSER = 16, 8
 _SIGNIFICANT = 6.0  # standard errors
 _LINE = 2.0  # times the highest power that chance gave any frequency
@@ -89,10 +92,9 @@ class _Spectrum:
         """
         half = segments.shape[1] // 4
         power, pairing = np.zeros(2 * half), np.zeros(half, np.complex128)
-        for entries in segments.view(np.complex64):
-            spectrum = np.fft.fft(entries * _half_bin_shift(len(entries)))
-            power += np.abs(spectrum) ** 2
-            pairing += spectrum[:half] * spectrum[: half - 1 : -1]
+        for first in range(0, len(segments), _TOGETHER):
+            entries = segments[first : first + _TOGETHER].view(np.complex64) * _half_bin_shift(2 * half)
+            _add_spectra(np.fft.fft(entries, norm="ortho"), power, pairing)  # any other norm is in double
         power += _FLOOR * (power + power.mean()) + 1e-30
         upper, lower = power[:half], power[: half - 1 : -1]
         white = power.mean() ** 2 - pairing.mean().real ** 2  # the determinant for independent I and Q
@@ -108,6 +110,15 @@ class _Spectrum:
         """By chance, `nats` is half a chi-squared of four degrees a band, and `power` a mean of exponentials."""
         usual_nats = 2 * self.bands * (1 + 0.7 / segments) + _SIGNIFICANT * np.sqrt(2 * self.bands)
         return bool((self.nats < usual_nats).all() and self.power.max() < (1 + 3.5 / math.sqrt(segments)) ** 2)
+
+
+@kernel
+def _add_spectra(spectra: NDArray[Any], power: Doubles, pairing: NDArray[np.complex128]) -> None:
+    for spectrum in spectra:
+        for k in range(len(power)):
+            power[k] += spectrum[k].real ** 2 + spectrum[k].imag ** 2
+        for k in range(len(pairing)):
+            pairing[k] += spectrum[k] * spectrum[len(power) - 1 - k]
 
 
 @cache

@@ -35,18 +35,23 @@ def cuts_of(shape: Shape) -> Iterator[Cut]:
 
     share = (samples within 1 / c before the edge, beyond those of a whole tail) / ((e - 1) count).
     """
+    centred = shape.ordered - shape.mean
+    scale = _usual_deviation(np.abs(centred)) if shape.rails else 0.0
     for side, rail in zip((-1, 1), shape.rails, strict=False):
         unexplained = rail.near - _BEHIND_RAIL * rail.repeats - _BY_CHANCE - 6 * math.sqrt(5 * rail.repeats)
         at_rail = Cut(max(unexplained, 0) / (math.e - 1) / shape.count, rail.reach)
-        yield max(at_rail, _inner_edge(side * (shape.probe - shape.mean), shape.step))
+        yield max(at_rail, _inner_edge(side * centred[::side], scale, shape.step))
 
 
-def _inner_edge(outward: Doubles, step: float) -> Cut:
-    """An edge that a few glitches lie beyond, so that it is no rail."""
-    usual = outward[np.abs(outward) <= 5 * np.quantile(np.abs(outward), 0.7)]
-    if not (scale := float(np.abs(usual).mean()) * math.sqrt(math.pi / 2)):
+def _usual_deviation(sizes: Doubles) -> float:
+    return float(sizes[sizes <= 5 * np.quantile(sizes, 0.7)].mean()) * math.sqrt(math.pi / 2)
+
+
+def _inner_edge(outward: Doubles, scale: float, step: float) -> Cut:
+    """An edge that a few glitches lie beyond, so that it is no rail. `outward` rises."""
+    if not scale:
         return Cut(0.0, 0.0)
-    tail, step = np.sort(outward[outward > _TAIL / 2 * scale]) / scale, max(step / scale, 1e-9)
+    tail, step = outward[outward.searchsorted(_TAIL / 2 * scale, "right") :] / scale, max(step / scale, 1e-9)
     edges = np.unique(tail[(tail > _TAIL) & (tail < tail.max(initial=0))]) + step / 2
     widths = np.ceil(1 / edges / step) * step  # whole codes of an ADC
     before, after = np.diff(np.searchsorted(tail, [edges - widths, edges, edges + widths]), axis=0)
@@ -65,10 +70,12 @@ def excluded_outliers(framed: Framed, usable: Selection, shapes: Sequence[Shape]
     """
     if usable.total == usable.size:
         return 0.0
-    runs = 0
-    for chunk in framed.chunks():
+
+    def runs_in(chunk: Chunk) -> int:
         excluded = ~usable.flags(chunk.start, chunk.start + len(chunk.values))
-        runs += _irregular_runs(excluded, _standing_out(chunk, shapes, transmits) & excluded)
+        return _irregular_runs(excluded, _standing_out(chunk, shapes, transmits) & excluded)
+
+    runs = sum(framed.each_chunk(runs_in))
     return max(runs - (0 if transmits else 2 * _BY_CHANCE * usable.size / usable.total), 0) / framed.total
 
 
