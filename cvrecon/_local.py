@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from alice_service.protocol.end import AliceEnd
 from bob_service.protocol.end import BobEnd
-from common.kernels.cores import Workers, usable_cores
+from common.kernels.cores import Workers, together, usable_cores
 from common.model.batch import Batch
 from common.model.calibration import Calibration, CalibrationSource, parse_calibration
 from common.model.errors import InputError, ReconciliationFailed
@@ -90,14 +91,10 @@ def reconcile(
     report = run_ends(alice_end, bob_end, workers)
     if report.state != "done":
         raise ReconciliationFailed(report)
-    return Result(
-        alice_key=alice_end.results.key(),
-        bob_key=bob_end.results.key(),
-        kept=bob_end.results.kept(),
-        alice_secret=alice_end.results.secret(),
-        bob_secret=bob_end.results.secret(),
-        report=report,
-    )
+    hers, his = alice_end.results, bob_end.results
+    with Workers(workers, "cvrecon") as pool:
+        alice_key, bob_key, kept = pool.submit(together, hers.key, his.key, his.kept).result()
+    return Result(alice_key, bob_key, kept, hers.secret(), his.secret(), report)
 
 
 def count_workers(asked: int | None) -> int:
@@ -160,32 +157,36 @@ def pair_batches(
 def run_ends(alice: AliceEnd, bob: BobEnd, workers: int, watch: Callable[[Report], None] | None = None) -> Report:
     """Carry messages between the ends until the batch has ended. `watch` sees the report now and then meanwhile."""
 
-    # The ends share one pool, so `workers` bounds the cores in use.
-    with Workers(workers, "cvrecon") as pool:
+    def run(pool: Workers) -> Coroutine[Any, Any, Report]:
+        return bob.run(partial(asyncio.to_thread, alice.handle), pool, workers)
 
-        async def ask(request: bytes) -> bytes:
-            return await asyncio.get_running_loop().run_in_executor(pool, alice.handle, request)
-
-        report = run_on_own_loop(bob.run(ask, pool, workers), lambda: watch(bob.report()) if watch else None)
+    report = run_on_workers(run, workers, lambda: watch(bob.report()) if watch else None)
     if watch:
         watch(report)
     return report
 
 
-def run_on_own_loop(work: Coroutine[Any, Any, T], tick: Callable[[], None] = lambda: None) -> T:
-    """Run on another thread, because the caller's may have a loop already, as in Jupyter. Ctrl-C cancels the work."""
+def run_on_workers(
+    work: Callable[[Workers], Coroutine[Any, Any, T]], workers: int, tick: Callable[[], None] = lambda: None
+) -> T:
+    """All that the work hands to threads goes to one pool, so `workers` bounds the cores in use. Ctrl-C cancels it.
+
+    Its loop is on another thread, because the caller's may have one already, as in Jupyter.
+    """
     stop = threading.Event()
 
-    async def until_stopped() -> T:
-        task = asyncio.create_task(work)
+    async def until_stopped(pool: Workers) -> T:
+        asyncio.get_running_loop().set_default_executor(pool)
+        pool.lend()
+        task = asyncio.create_task(work(pool))
         while not (task.done() or stop.is_set()):
             await asyncio.wait([task], timeout=PROGRESS_SECONDS)
         task.cancel()
         return await task
 
-    with ThreadPoolExecutor(1) as thread:
+    with Workers(workers, "cvrecon") as pool, ThreadPoolExecutor(1) as thread:
         try:
-            outcome = thread.submit(asyncio.run, until_stopped())
+            outcome = thread.submit(asyncio.run, until_stopped(pool))
             while not concurrent.futures.wait([outcome], PROGRESS_SECONDS).done:
                 tick()
         finally:

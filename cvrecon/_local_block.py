@@ -28,7 +28,7 @@ from common.node.store.standing import Standing
 from common.protocol.block import Block, Member
 from common.protocol.end import End
 from common.secret.recent import RecentChannel
-from cvrecon._local import run_ends, run_on_own_loop
+from cvrecon._local import run_ends, run_on_workers
 from cvrecon._spool import SpoolJournal
 
 
@@ -82,7 +82,9 @@ class LocalBlock:
         alice = AliceBlockEnd(hers, SpoolJournal(self._scratch / "alice-block"))
         bob = BobBlockEnd(his, SpoolJournal(self._scratch / "bob-block"))
         try:
-            record: BlockRecord = run_on_own_loop(bob.run(lambda request: asyncio.to_thread(alice.handle, request)))
+            record: BlockRecord = run_on_workers(
+                lambda _: bob.run(partial(asyncio.to_thread, alice.handle)), self._workers
+            )
         finally:
             for site in self._sites:
                 site.ledger.database.close()

@@ -79,7 +79,7 @@ def test_an_interrupt_cancels_the_work():
             raise
 
     with pytest.raises(KeyboardInterrupt):
-        _local.run_on_own_loop(endless(), lambda: None)
+        _local.run_on_workers(lambda _: endless(), 1)
     assert cancelled.wait(30)
 
 
