@@ -108,6 +108,12 @@ def candidate_links(
     return [each.across(fibre_transmittance(kilometres), excess_noise) for each in devices]
 
 
+def link_at(snr: float) -> OpticalLink:
+    """The simulated devices over 10 km, under the modulation that gives this SNR."""
+    (unit,) = candidate_links(10, va=1)
+    return candidate_links(10, va=snr / unit.snr)[0]
+
+
 def best_link(candidates: list[OpticalLink], samples: int) -> tuple[OpticalLink, bool]:
     """The one that gives most secret from so many samples, and whether it safely gives one."""
     rates = [measured_rate(_unlucky(link, samples), samples, _DEMO_EFFICIENCY_MARGIN) for link in candidates]
