@@ -7,7 +7,6 @@ import threading
 from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -158,7 +157,7 @@ def run_ends(alice: AliceEnd, bob: BobEnd, workers: int, watch: Callable[[Report
     """Carry messages between the ends until the batch has ended. `watch` sees the report now and then meanwhile."""
 
     def run(pool: Workers) -> Coroutine[Any, Any, Report]:
-        return bob.run(partial(asyncio.to_thread, alice.handle), pool, workers)
+        return bob.run(lambda request: asyncio.to_thread(alice.handle, request), pool, workers)
 
     report = run_on_workers(run, workers, lambda: watch(bob.report()) if watch else None)
     if watch:

@@ -83,7 +83,7 @@ class LocalBlock:
         bob = BobBlockEnd(his, SpoolJournal(self._scratch / "bob-block"))
         try:
             record: BlockRecord = run_on_workers(
-                lambda _: bob.run(partial(asyncio.to_thread, alice.handle)), self._workers
+                lambda _: bob.run(lambda request: asyncio.to_thread(alice.handle, request)), self._workers
             )
         finally:
             for site in self._sites:
