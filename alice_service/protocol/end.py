@@ -24,6 +24,7 @@ from common.protocol.end import End
 from common.protocol.ending import Abort, Finish, verdict
 from common.protocol.frames import Opening
 from common.protocol.journal import Journal
+from common.protocol.phase_loss import decode_loss
 from common.protocol.preamble import MAX_PAIRS, Plan, Terms, parse_json
 from common.protocol.records import REPORT, account_name, exchange_names
 from common.protocol.wire import FRAME_KINDS, Answer, Request, RequestKind, split_reply
@@ -98,9 +99,7 @@ class AliceEnd(End):
         return reply
 
     def _answer_batch(self, request: Request, message: bytes) -> bytes:
-        if (request.kind == RequestKind.OPEN) != (self.steps == 0) or (request.kind == RequestKind.FINISH) != (
-            self.plan is not None
-        ):
+        if request.kind not in self._kinds_in_order():
             raise ProtocolError(f"{request.kind.name} is out of order")
         if request.kind == RequestKind.FINISH:
             return self._finish(parse_json(Finish, request.body))
@@ -126,6 +125,8 @@ class AliceEnd(End):
             thorough = self.amplification.is_wanted
             source = source or Source.measure(self.batch.samples, self.usable, positions, self._random, thorough)
             body = source.pairs(positions, self._random).encode()
+        elif request.kind == RequestKind.PHASE:
+            decode_loss(request.body)
         elif source is None:
             raise ProtocolError("the plan came before any estimation pairs")
         else:
@@ -136,6 +137,15 @@ class AliceEnd(End):
         self._source = source
         self._apply(message, reply)
         return reply
+
+    def _kinds_in_order(self) -> list[RequestKind]:
+        if not self.steps:
+            return [RequestKind.OPEN]
+        if self.plan is None:
+            return [RequestKind.PAIRS, RequestKind.PLAN]
+        # It is counted in the leak, so it cannot come once the secret's length may rest on that.
+        may_blame = self.phase_loss is None and self.amplification.bobs_statement is None
+        return [RequestKind.FINISH, *[RequestKind.PHASE] * may_blame]
 
     def _join(self, options: BatchOptions) -> Membership | None:
         if options.stream is None:

@@ -25,13 +25,13 @@ class NoKey(Exception):
         self.abort = Abort(code=code, message=message, snr=snr, mutual_information=information)
 
 
-def check_alignment(pairs: list[Pairs], samples: NDArray[Any], scaling: Scaling, snr: float) -> None:
+def check_alignment(pairs: Pairs, samples: NDArray[Any], scaling: Scaling, snr: float) -> None:
     """Raise NoKey if Bob's samples fit Alice's clearly better when shifted. `snr` is what they show unshifted.
 
     A lag scores sum(x y)^2 / (mean(y^2) sum(x^2)), about n rho^2, for Alice's n values x and Bob's shifted y. Its
     evidence sums that over both parities and both samples of his pair.
     """
-    positions, values = max(pairs, key=lambda part: len(part.positions))
+    positions, values = pairs
     stride = max(int(len(positions) / min(max(_QUICK_PAIRS, 200 / max(snr, 1e-9)), _MOST_PAIRS)), 1)
     positions, values = positions[::stride], np.clip(values[::stride], -_SPIKE, _SPIKE)
     evidence = np.zeros(2 * MAX_LAG + 1)

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bob_service.channel.diagnosis import check_alignment
+from bob_service.channel.phase.fit import Phase, Symbols, fit_phase
 from bob_service.channel.regression import Observations, correlation
 from bob_service.channel.stretches import Stretch, find_stretches, without_spikes
+from bob_service.channel.view import View
 from common.protocol.preamble import Pairs, Piece
-from common.signal.conditioning import Scaling
 
 _DISAGREEMENT = 3.5  # standard errors
 
@@ -20,20 +21,32 @@ _DISAGREEMENT = 3.5  # standard errors
 class Channel:
     """What Bob knows of the batch from its estimation pairs."""
 
-    scaling: Scaling
+    view: View
+    pairs: Pairs
+    seen: Observations
     stretches: list[Stretch]
+    phase: Phase | None  # where the samples may have one
     is_learnt: bool = False  # whether the SNR is that of the stream's earlier batches, which the pairs bear out
 
     @classmethod
-    def measure(cls, pairs: list[Pairs], samples: NDArray[Any], learnt_snr: float | None = None) -> "Channel":
-        positions = np.concatenate([part.positions for part in pairs])
-        scaling = Scaling.fit(positions, samples[positions].astype(np.float64))
-        seen = Observations.gather(pairs, samples, scaling)
-        stretches = find_stretches(seen, len(samples))
-        check_alignment(pairs, samples, scaling, correlation(seen[without_spikes(seen)].moments())[0])
+    def measure(cls, pairs: Pairs, samples: NDArray[Any], may_turn: bool, learnt_snr: float | None = None) -> "Channel":
+        view = View.scaled_at(pairs.positions, samples)
+        phase = fit_phase(symbols_of(pairs, view)) if may_turn else None
+        if phase and phase.moves:
+            view = replace(view, track=phase.track)
+        seen = Observations.gather(pairs, view)
+        stretches = find_stretches(seen, view.size)
+        check_alignment(pairs, samples, view.scaling, correlation(seen[without_spikes(seen)].moments())[0])
         if learnt_snr and len(stretches) == 1 and _could_have(stretches[0], learnt_snr):
-            return cls(scaling, [replace(stretches[0], snr=learnt_snr)], is_learnt=True)
-        return cls(scaling, stretches)
+            return cls(view, pairs, seen, [replace(stretches[0], snr=learnt_snr)], phase, is_learnt=True)
+        return cls(view, pairs, seen, stretches, phase)
+
+    @property
+    def has_lost_phase(self) -> bool:
+        """Whether the two sites have the same symbols, under a phase that the pairs cannot follow."""
+        if self.phase is None or (self.phase.loss < 0.5 and any(one.is_correlated for one in self.stretches)):
+            return False
+        return symbols_of(self.pairs, self.view).powers_agree
 
     def stretch_at(self, piece: Piece) -> Stretch:
         return next(stretch for stretch in self.stretches if (piece.start + piece.stop) // 2 < stretch.stop)
@@ -47,6 +60,16 @@ class Channel:
         found = [stretch for stretch in self.stretches if stretch.is_correlated] or self.stretches
         information = np.average([one.information for one in found], weights=[one.stop - one.start for one in found])
         return float(4**information - 1)
+
+
+def symbols_of(pairs: Pairs, view: View) -> Symbols:
+    """Alice's pairs, as the measured quadratures of Bob's symbols."""
+    is_first = np.diff(pairs.positions // 2, prepend=-1) > 0
+    places = pairs.positions[is_first] // 2
+    measured = np.zeros((len(places), 2))
+    measured[np.cumsum(is_first) - 1, pairs.positions % 2] = pairs.values
+    quadratures = len(pairs.positions) / len(places)
+    return Symbols(places, measured.view(complex)[:, 0], view.symbols(places), quadratures, (view.size + 1) // 2)
 
 
 def _could_have(stretch: Stretch, snr: float) -> bool:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bob_service.channel.view import View
 from common.kernels.arrays import Doubles, Floats
 from common.kernels.jit import float_kernel
 from common.protocol.preamble import Pairs
-from common.signal.conditioning import Scaling
 
 TERMS = 3  # own sample, partner, 1
 MIN_VARIANCE = 1e-9
@@ -28,15 +28,9 @@ class Observations:
     table: Doubles
 
     @classmethod
-    def gather(cls, pairs: list[Pairs], samples: NDArray[Any], scaling: Scaling, lag: int = 0) -> "Observations":
-        positions = np.concatenate([part.positions for part in pairs])
-        order = np.argsort(positions, kind="stable")
-        positions, alice = positions[order], np.concatenate([part.values for part in pairs])[order]
-        terms = []
-        for index in (positions + lag, (positions ^ 1) + lag):
-            inside = np.clip(index, 0, len(samples) - 1)
-            terms.append(scaling.at(inside, samples[inside].astype(np.float64)) * (inside == index))
-        return cls(positions, np.column_stack([*terms, np.ones(len(alice)), alice]))
+    def gather(cls, pairs: Pairs, view: View) -> "Observations":
+        positions, alice = pairs
+        return cls(positions, np.column_stack([view.at(positions), view.at(positions ^ 1), np.ones(len(alice)), alice]))
 
     def __len__(self) -> int:
         return len(self.positions)

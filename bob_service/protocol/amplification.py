@@ -1,6 +1,7 @@
 """Bob's side of the stage that turns the key into a secret."""
 
 import asyncio
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from bob_service.channel.estimate import Channel
 from bob_service.protocol import moments
 from bob_service.protocol.conversation import Carrier, record, recorded, request_step
 from bob_service.protocol.hashing import run_hashing
+from bob_service.protocol.turning import phase_loss
 from common.model.errors import ProtocolError
 from common.protocol.end import End
 from common.protocol.hashing import Step
@@ -21,10 +23,13 @@ class AmplificationRun:
     end: End
     ask: Carrier
     channel: Channel
+    blame_phase: Callable[[float], Awaitable[None]]
 
     async def run(self) -> None:
         """Go on from wherever an earlier run stopped."""
         stage = self.end.amplification
+        if not (stage.is_due and stage.needs_moments) and stage.bobs_statement is None:
+            await self.blame_phase(phase_loss(self.channel, None))
         if stage.is_due and stage.sizing is None:
             await self._size()
         if stage.hashing:
@@ -52,4 +57,5 @@ class AmplificationRun:
             if not np.isfinite(values := np.frombuffer(reply, "<f4")).all():
                 raise ProtocolError("a disclosed sample is not finite")
             sums += await asyncio.to_thread(moments.span_sums, end, self.channel, start, stop, values)
-        return findings + moments.statement(end, sums, inspection.own_moments(self.channel.scaling.scale)).encode()
+        await self.blame_phase(phase_loss(self.channel, moments.jitter_of(sums)))
+        return findings + moments.statement(end, sums, inspection.own_moments(self.channel.view.scaling.scale)).encode()

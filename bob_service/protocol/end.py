@@ -5,6 +5,7 @@ import struct
 from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import AbstractAsyncContextManager, nullcontext
+from functools import partial
 
 from bob_service.channel.diagnosis import NoKey
 from bob_service.channel.estimate import Channel
@@ -18,7 +19,8 @@ from common.model.reader import Reader
 from common.model.report import Report
 from common.protocol.end import End
 from common.protocol.ending import Counts, Finish
-from common.protocol.preamble import Terms
+from common.protocol.phase_loss import encode_loss
+from common.protocol.preamble import Pairs, Terms
 from common.protocol.records import REPLAY, REPORT, exchange_names
 from common.protocol.version import MAX_MESSAGE_BYTES
 from common.protocol.wire import Request, RequestKind, split_reply
@@ -65,7 +67,7 @@ class BobEnd(End):
         if self.plan is None or self.plan.scheme != strategy.scheme:
             raise NoKey("plan_changed", "the batch was planned for another scheme than this release would choose")
         await self._run_frames(Context(self, ask, executor, channel, strategy), workers, over_link, turn)
-        await AmplificationRun(self, ask, channel).run()
+        await AmplificationRun(self, ask, channel, partial(self._blame_phase, ask)).run()
         counts = Counts.of(self._report("done")).model_dump()
         return Finish(**counts, constant_quadrature=self._constant_quadrature()).model_dump_json().encode()
 
@@ -89,11 +91,20 @@ class BobEnd(End):
                 raise NoKey("samples_replayed", _REPLAYED)
             await self._request_pairs(ask, count)
         while True:
-            channel = await asyncio.to_thread(Channel.measure, self.pairs, self.batch.samples, self.learnt_snr)
+            channel = await asyncio.to_thread(self._channel)
             count = 0 if self.plan else planning.more_pair_count(channel, self)
             if not count:
                 return channel
             await self._request_pairs(ask, count)
+
+    def _channel(self) -> Channel:
+        return Channel.measure(Pairs.merged(self.pairs), self.samples, self.may_turn, self.learnt_snr)
+
+    async def _blame_phase(self, ask: Carrier, share: float) -> None:
+        """A request that an earlier run recorded is sent whatever this one finds, since Alice may have counted it."""
+        recorded = await asyncio.to_thread(self.journal.get, exchange_names(None, self.steps)[0])
+        if self.phase_loss is None and (share or recorded):
+            await self._request(ask, RequestKind.PHASE, encode_loss(share))
 
     async def _request_pairs(self, ask: Carrier, count: int) -> None:
         await self._request(ask, RequestKind.PAIRS, struct.pack("<I", count - count % self.samples_per_symbol))

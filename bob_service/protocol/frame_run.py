@@ -66,8 +66,7 @@ class FrameRun:
             if not await self._fetch(b"", published):
                 return None
         window = self._end.undisclosed.window(self._piece.start, self._piece.stop)
-        span = context.channel.scaling.span
-        values = await asyncio.to_thread(span, self._end.batch.samples, window.start, window.stop)
+        values = await asyncio.to_thread(context.channel.view.span, window.start, window.stop)
         decoder = context.strategy.decoder(self._stretch, values, window, begin, opening)
         del values, reader
         while True:

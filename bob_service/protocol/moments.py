@@ -6,8 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bob_service.channel.estimate import Channel
-from bob_service.channel.regression import Observations, predict, solve
+from bob_service.channel.phase.jitter import FIGURES
+from bob_service.channel.regression import predict, solve
 from bob_service.channel.stretches import without_spikes
+from bob_service.protocol.turning import turned
 from common.kernels.arrays import Doubles, Floats
 from common.kernels.bits import Words, unpack
 from common.kernels.jit import float_kernel
@@ -30,6 +32,8 @@ _SUMS = np.dtype(
         ("tamed_powers", "<f8", (2, 4)),
         ("block_powers", "<f8", (2, len(BLOCKS), 3)),
         ("rounding_variance", "<f8"),
+        # Fields are only ever added at the end, and count as 0 in the records of a release that lacked them.
+        ("jitter", "<f8", FIGURES),
     ]
 )
 _RECEIVERS: dict[Direction, int] = {"reverse": 0, "direct": 1}
@@ -48,7 +52,11 @@ def frame_records(
 
 def recorded_sums(end: End) -> Doubles:
     records = (end.journal.get(_record_name(frame)) or b"" for frame in end.verified_frames())
-    return np.asarray(np.sum([np.frombuffer(record, np.float64) for record in records], axis=0))
+    return np.asarray(np.sum([np.frombuffer(each.ljust(_SUMS.itemsize, b"\0")) for each in records], axis=0))
+
+
+def jitter_of(flat_sums: Doubles) -> Doubles:
+    return np.asarray(flat_sums.view(_SUMS)["jitter"][0])
 
 
 def span_sums(
@@ -61,10 +69,11 @@ def span_sums(
     """
     window, sums = end.undisclosed.window(start, stop), np.zeros(1, _SUMS)
     values = np.require(values, np.float32, ["C", "W"])
-    bob = channel.scaling.span(end.batch.samples, window.start, window.stop)
+    alice, bob, tracks, sums["jitter"] = turned(end, channel, window, window.spread(values))
+    values = window.take(alice) if tracks else values
     gains, explained = _overall_fit(end, channel)
     predicted = window.take(predict(bob, gains))
-    sums["products"] = _products(window.spread(values), bob, unpack(window.words, len(bob)))
+    sums["products"] = _products(alice, bob, unpack(window.words, len(bob)))
     sums["rounding_variance"] = error_variance * len(values)
     # Given Alice's value, Bob's prediction of it averages `explained` times that value.
     for direction in {calibration.direction for calibration in end.calibrations}:
@@ -79,9 +88,8 @@ def span_sums(
 
 def _overall_fit(end: End, channel: Channel) -> tuple[Doubles, float]:
     """One prediction for all frames, from their pairs, and the share of Alice's variance that it explains."""
-    seen = Observations.gather(end.pairs, end.batch.samples, channel.scaling)
-    in_frames = np.searchsorted(np.ravel(end.framed().spans), seen.positions, side="right") % 2 == 1
-    seen = seen[in_frames & without_spikes(seen)]
+    in_frames = np.searchsorted(np.ravel(end.framed().spans), channel.seen.positions, side="right") % 2 == 1
+    seen = channel.seen[in_frames & without_spikes(channel.seen)]
     gains = solve(seen.moments())
     if end.samples_per_symbol == 1:
         gains[:, 1] = 0  # the next sample is another symbol, and may be excluded

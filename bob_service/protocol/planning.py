@@ -12,11 +12,13 @@ from bob_service.schemes.strategy import Strategy
 from common.model.batch import MIN_SAMPLES
 from common.model.selection import Selection
 from common.protocol.end import End
+from common.protocol.phase_loss import REMEDY
 from common.protocol.preamble import MAX_PAIRS, MAX_SPAN, MIN_FRAME, Piece, Plan, Use
 
 _PAIRS_PER_ROOT, _LEARNT_PAIRS_PER_ROOT = 4.5, 1.5
 _SEARCH_PAIRS = 32_000  # enough to see an SNR of 0.003
 _CLEAR = 3 * SIGNIFICANT
+_PHASE_SHARE, _MOST_PHASE_PAIRS, _PHASE_GROWTH = 1 / 8, 1 << 21, 8
 _EDGE_NATS = 5.0  # how sure it must be that a frame starts clear of a lost stretch
 
 
@@ -46,7 +48,21 @@ def more_pair_count(channel: Channel, end: End) -> int:
         wanted = wanted_pairs(channel, undisclosed.total + held, end.options)
     if end.learnt_snr and not channel.is_learnt:  # the channel has changed, so the batch is measured like a first one
         wanted = max(wanted, round(_PAIRS_PER_ROOT * math.sqrt(undisclosed.total + held)))
+    wanted = max(wanted, _pairs_for_phase(channel, held, undisclosed.total + held, end.amplification.is_wanted))
     return min(wanted - held, MAX_PAIRS) if wanted > 1.3 * held else 0
+
+
+def _pairs_for_phase(channel: Channel, held: int, samples: int, for_secret: bool) -> int:
+    """What a moving phase loses falls as 1 / m with m pairs, and each costs what a sample yields.
+
+    So m = sqrt(held samples missed / yield), in bits a sample. A secret is about a third of the information.
+    """
+    if not (channel.phase and channel.phase.loss):
+        return 0
+    explained, loss = min(channel.phase.correlation**2, 0.99), channel.phase.loss
+    missed, information = math.log1p(loss * explained / (1 - explained)), -math.log1p(-explained)
+    best = math.sqrt(held * samples * missed / information * (3 if for_secret else 1))
+    return round(min(best, _PHASE_GROWTH * held, _PHASE_SHARE * samples, _MOST_PHASE_PAIRS))
 
 
 def make_plan(channel: Channel, strategy: Strategy, end: End) -> Plan:
@@ -65,6 +81,9 @@ def make_plan(channel: Channel, strategy: Strategy, end: End) -> Plan:
         else:
             pieces.append(Piece(start, stop, Use.NO_CORRELATION, stretch.information))
     plan = Plan(strategy.scheme, tuple(pieces))
+    if not plan.frames and channel.has_lost_phase:
+        text = "the two sides have the same symbols, but their phase moves too fast to be followed"
+        raise NoKey("phase_not_followed", f"{text}; {REMEDY}")
     if not plan.frames:
         raise nothing_usable(channel, undisclosed.size, end.options.snr)
     return plan

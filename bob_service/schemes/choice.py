@@ -82,7 +82,7 @@ def _is_correlated_in_time(channel: Channel, end: End) -> bool:
     window = end.usable.window(first, min(last + 1, first + MAX_FRAME))
     if window.count < MIN_FRAME:
         return False
-    span = channel.scaling.span(end.batch.samples, window.start, window.stop)
+    span = channel.view.span(window.start, window.stop)
     return excess_entropy(span, window, window.take(span), _TIME_PROBE) > _NOTABLE_EXCESS
 
 

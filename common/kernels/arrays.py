@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float32]
 Doubles = NDArray[np.float64]
+Phasors = NDArray[np.complex128]  # I + iQ
 Int16s = NDArray[np.int16]
 Indices = NDArray[np.int32]  # into a code's rows or columns
 Positions = NDArray[np.int64]  # of samples in a batch

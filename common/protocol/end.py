@@ -7,6 +7,7 @@ from common.model.errors import CvreconError
 from common.model.report import Notice, Report, State
 from common.protocol.amplification import Amplification, Sizing
 from common.protocol.journal import Journal
+from common.protocol.phase_loss import blaming_phase
 from common.protocol.records import REPORT
 from common.protocol.results import Results
 from common.protocol.state import BatchState
@@ -40,7 +41,8 @@ class End(BatchState):
         report.calibration = next(iter(self.calibrations), None)
         report.stream, report.block = self.options.stream, self.membership.block if self.membership else None
         self.amplification.count(report, sizing)
-        return self.amplification.describe(tally(report, self.plan, dict(self.accounts), self.options.snr))
+        report = self.amplification.describe(tally(report, self.plan, dict(self.accounts), self.options.snr))
+        return blaming_phase(report, self.phase_loss)
 
     def part(self, sizing: Sizing | None = None) -> Part:
         """Once the statements are there. `sizing` is one that has yet to be recorded."""

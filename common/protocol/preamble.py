@@ -144,6 +144,13 @@ class Pairs(NamedTuple):
     positions: Positions
     values: Floats
 
+    @classmethod
+    def merged(cls, rounds: list["Pairs"]) -> "Pairs":
+        """In order of position."""
+        positions = np.concatenate([part.positions for part in rounds])
+        order = np.argsort(positions, kind="stable")
+        return cls(positions[order], np.concatenate([part.values for part in rounds])[order])
+
     def encode(self) -> bytes:
         return self.positions.astype("<u4").tobytes() + self.values.astype("<f4").tobytes()
 

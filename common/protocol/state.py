@@ -1,6 +1,9 @@
 """The state of a batch that follows from its recorded exchanges."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from common.kernels.bits import Words, word_count
 from common.model.batch import Batch
@@ -11,6 +14,7 @@ from common.model.selection import Selection
 from common.model.streams import Membership
 from common.protocol.account import FrameAccount
 from common.protocol.journal import Journal
+from common.protocol.phase_loss import decode_loss
 from common.protocol.preamble import Pairs, Piece, Plan, Terms
 from common.protocol.records import REPLAY, account_name, exchange_names, planes_name
 from common.protocol.wire import Request, RequestKind, split_reply
@@ -30,6 +34,7 @@ class BatchState:
         self.frames: list[Piece] = []
         self.accounts: dict[int, FrameAccount] = {}  # an account in here is never changed, only replaced
         self.steps = 0
+        self.phase_loss: float | None = None
         self._preamble = Report(id=batch.id, samples=len(batch.samples))
         while (reply := journal.get(exchange_names(None, self.steps)[1])) is not None:
             self._apply(journal.get(exchange_names(None, self.steps)[0]) or b"", reply)
@@ -59,18 +64,29 @@ class BatchState:
         elif request.kind == RequestKind.PLAN:
             plan = Plan.decode(request.body, self.undisclosed, self.samples_per_symbol)
             self.frames, self.plan = plan.frames, plan
+        elif request.kind == RequestKind.PHASE:
+            self.phase_loss = decode_loss(request.body)
         self.steps += 1
 
     def _count(self, message: bytes) -> None:
         """Only once the exchange is recorded, or a restart would lower a leak that a report has shown."""
         kind = Request.decode(message).kind
-        if kind == RequestKind.PAIRS:
+        if kind in (RequestKind.PAIRS, RequestKind.PHASE):
             self._preamble.leak.feedback += 8 * len(message)
         elif kind == RequestKind.PLAN:
             self._preamble.leak.parameters += 8 * len(message)
 
     def new_account(self, frame: int) -> FrameAccount:
         return FrameAccount(samples=self.undisclosed.count(self.frames[frame].start, self.frames[frame].stop))
+
+    @property
+    def samples(self) -> NDArray[Any]:
+        return self.batch.samples
+
+    @property
+    def may_turn(self) -> bool:
+        """Under homodyne detection, neighbouring samples belong to different symbols."""
+        return all(calibration.detection == "heterodyne" for calibration in self.calibrations)
 
     @property
     def has_published(self) -> bool:

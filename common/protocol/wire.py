@@ -23,6 +23,7 @@ class RequestKind(IntEnum):
     ASK = 7
     CLOSE = 8
     SECRET = 9
+    PHASE = 10
 
 
 FRAME_KINDS = (RequestKind.BEGIN, RequestKind.ASK, RequestKind.CLOSE)

@@ -264,3 +264,31 @@ def failing_frame(scene):
 def drifting_phase(scene):
     scene.phase = scene.rng.uniform(0, 2 * np.pi) * scene.pick("offset", 0, 1)
     scene.phase += scene.strength("radians", 1e-3, 1) * scene.slow_wave()[::2]
+
+
+def _move_phase(scene):
+    count, form = scene.size // 2, scene.pick("form", "offset", "subframes", "small steps", "linewidth", "jitter")
+    if form == "offset":
+        scene.phase = scene.strength("radians a symbol", 1e-6, 3) * np.arange(count)
+    elif form == "linewidth":
+        scene.phase = np.cumsum(scene.rng.normal(0, scene.strength("radians a symbol", 1e-4, 0.03), count))
+    else:
+        length = 1 if form == "jitter" else int(scene.strength("symbols a subframe", 300, 1e5))
+        spread = 10 if form == "subframes" else scene.strength("radians", 0.01, 0.3)
+        scene.phase = np.repeat(scene.rng.normal(0, spread, count // length + 1), length)[:count]
+
+
+_TURNS = {"detection": "heterodyne", "shuns": ("attacked_quadrature", "drifting_phase", "moving_phase")}
+
+
+@kind("channel", **_TURNS)
+def moving_phase(scene):
+    _move_phase(scene)
+
+
+@kind("channel", **_TURNS, telling_va=(1, 20))
+def attacked_under_moving_phase(scene):
+    """A phase that was fitted to her noise would take some of it out."""
+    _move_phase(scene)
+    noise = scene.strength("excess noise", 0.01, 0.3)
+    scene.channels = list(map(_noisier(noise, noise), scene.channels))

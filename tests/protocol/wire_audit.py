@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 COMMON = Path(__file__).parents[2] / "common"
-OPEN, PAIRS, PLAN, FINISH, ABORT, BEGIN, ASK, CLOSE, SECRET = range(1, 10)
+OPEN, PAIRS, PLAN, FINISH, ABORT, BEGIN, ASK, CLOSE, SECRET, PHASE = range(1, 11)
 GRANTED, REFUSED, ENDED = 1, 2, 3
 ITEMS = [("plane", 0), ("syndrome", 3), ("extension", 2), ("plane sums", 2), ("core sums", 2), ("block sums", 0)]
 LEAKS = ("disclosed_levels", "syndromes", "bch", "verification", "feedback", "parameters")
@@ -82,7 +82,7 @@ class Audit:
         self._by_level = defaultdict(Counter)
         for request, reply in exchanges:
             kind, frame, _ = struct.unpack_from("<BHB", request)
-            if kind in (PAIRS, BEGIN, ASK, CLOSE):
+            if kind in (PAIRS, BEGIN, ASK, CLOSE, PHASE):
                 self._of_batch["feedback"] += 8 * len(request)
             if kind == OPEN and reply[0] == GRANTED:
                 self._terms = json.loads(reply[3:][: int.from_bytes(reply[1:3], "little")])
@@ -97,6 +97,8 @@ class Audit:
                 of_frame = {BEGIN: self._begin, ASK: self._ask, CLOSE: self._close}
                 if kind in of_frame:
                     of_frame[kind](frame, body, answer)
+                elif kind == PHASE:
+                    self.seen.add("phase")
                 else:
                     {PAIRS: self._pairs, PLAN: self._plan, SECRET: self._secret}[kind](body, answer)
             assert not answer.rest, f"a reply to kind {kind} has {len(answer.rest)} bytes that nothing explains"

@@ -1,0 +1,34 @@
+"""A short fibre whose data comes as a lab has it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from ends import Link
+
+from common.model.calibration import Calibration
+
+VA, ETA, TRANSMITTANCE, EXCESS_NOISE = 8.0, 0.9, 0.9, 0.02
+
+
+def calibration(detection, direction="reverse"):
+    return Calibration(va=VA, shot_noise=1, eta=ETA, electronic_noise=0, detection=detection, direction=direction)
+
+
+def symbols(count, phase=0.0, detection="heterodyne", excess_noise=EXCESS_NOISE, seed=1):
+    """What was sent, and both quadratures of what arrived, each with the noise of this detection."""
+    gain = ETA * TRANSMITTANCE / (2 if detection == "heterodyne" else 1)
+    sent, noise = np.random.default_rng(seed).standard_normal((2, 2 * count)).view(complex)
+    return sent, math.sqrt(gain * VA) * sent * np.exp(1j * phase) + math.sqrt(1 + gain * excess_noise) * noise
+
+
+def calibrated(sent, received, detection="heterodyne", direction="reverse", **options):
+    sides = (received, sent) if direction == "reverse" else (sent, received)
+    link = Link(*(np.ascontiguousarray(side).view(float) for side in sides), **options)
+    link.batches[0] = replace(link.batches[0], calibration=calibration(detection, direction))
+    link.restart()
+    return link
+
+
+def codes(report):
+    return [notice.code for notice in (report.error, *report.warnings) if notice]
