@@ -7,7 +7,7 @@ import numpy as np
 
 from common.coding import bch
 from common.coding.catalogue import choose_code
-from common.coding.decoder import Decoder
+from common.coding.gpu.movable import open_decoder
 from common.coding.layered import STEPS_PER_NAT
 from common.coding.ldpc import Code
 from common.coding.stopping import Watch
@@ -76,7 +76,7 @@ class LdpcPlane:
 
     def __init__(self, level: int, code: Code, llr: Int16s, syndrome: Words, effort: Effort) -> None:
         self._level, self._code, self._effort = level, code, effort
-        self._decoder = Decoder(code, llr, syndrome, effort.quick_degree)
+        self._decoder = open_decoder(code, llr, syndrome, effort.quick_degree)
         self._extension_words = self._extensions = 0
         self._watch = Watch(effort.iterations)
 

@@ -74,6 +74,10 @@ class Decoder:
         self._add_channel(llr, replacing=self._llr)
         self._llr = llr
 
+    def beliefs(self) -> Int16s:
+        """Of the core word, and of the shortened bits that fill its last block, in steps."""
+        return self._belief.reshape(-1, self.code.z + LANES)[:, : self.code.z].ravel()
+
     def extrinsic(self) -> Int16s:
         """What the checks alone say of each bit of the plane. For wide families.
 
@@ -82,7 +86,7 @@ class Decoder:
         code = self.code
         if code.soft_bits:
             raise ValueError("a tall family keeps no beliefs for its degree-1 columns")
-        beliefs = self._belief.reshape(-1, code.z + LANES)[:, : code.z].ravel()[code.punctured_bits :]
+        beliefs = self.beliefs()[code.punctured_bits :]
         ordered = np.empty((len(code.word_order), WORD), np.int32)
         ordered[code.word_order] = beliefs[: ordered.size].reshape(-1, WORD)
         return np.asarray(np.clip(ordered.ravel() - self._llr, -CERTAIN, CERTAIN), np.int16)[: code.length]

@@ -19,16 +19,16 @@ CERTAIN = 4000  # the largest magnitude that a check reads: 21 nats
 
 # Inside a check, magnitudes are unsigned and have four more bits. There log(1 + exp(-x)) is close to
 # (c - x)^4 / (8 c^3) with c = 5.5 nats, and STEPS_PER_NAT is chosen so that 8 c^3 is 2^45.
-_FINE_BITS = 4
-_REACH = 1 << 14
-_MOST_SENT = (1 << 15 - _FINE_BITS) - 1  # 11 nats
+FINE_BITS = 4
+REACH = 1 << 14
+MOST_SENT = (1 << 15 - FINE_BITS) - 1  # 11 nats
 _BELIEFS_AHEAD, _MESSAGES_AHEAD = 3 * LANES, 32 * LANES  # how far to prefetch
 
 
 @inline
 def _correction(x: Any) -> Any:
     """f(x) = max(c - x, 0)^4 / (8 c^3), which stands for ln(1 + exp(-x)). In and out are in 1/16 of a step."""
-    short = v.unsigned_subtract(v.splat(_REACH), x)
+    short = v.unsigned_subtract(v.splat(REACH), x)
     square = v.multiply_q15(short, short)
     return v.multiply_q15(square, square)
 
@@ -46,19 +46,19 @@ def _boxplus(a: Any, b: Any) -> Any:
 
 @inline
 def _magnitude(llr: Any) -> Any:
-    return v.shift_left(v.unsigned_min(v.absolute(llr), v.splat(CERTAIN)), v.splat(_FINE_BITS))
+    return v.shift_left(v.unsigned_min(v.absolute(llr), v.splat(CERTAIN)), v.splat(FINE_BITS))
 
 
 @inline
 def _signed(magnitude: Any, sign: Any) -> Any:
     """Back to steps, rounded, by one multiplication with about +-2^-4."""
-    return v.multiply_q15(magnitude, v.xor(v.shift_right_signed(sign, v.splat(15)), v.splat(1 << (15 - _FINE_BITS))))
+    return v.multiply_q15(magnitude, v.xor(v.shift_right_signed(sign, v.splat(15)), v.splat(1 << (15 - FINE_BITS))))
 
 
 @inline
 def _target_magnitude(target: Any) -> Any:
     """No message exceeds its check's target, so this bound keeps `_signed` within int16."""
-    return v.shift_left(v.unsigned_min(v.absolute(target), v.splat(_MOST_SENT)), v.splat(_FINE_BITS))
+    return v.shift_left(v.unsigned_min(v.absolute(target), v.splat(MOST_SENT)), v.splat(FINE_BITS))
 
 
 @inline
@@ -164,7 +164,7 @@ def _quick_row(
     for k in range(0, z, LANES):
         at, sign = len(starts) * k, v.load(target, k)
         # Two box-sums take turns, so that neither waits for its own last result.
-        due, resting = _target_magnitude(sign), v.splat(CERTAIN << _FINE_BITS)
+        due, resting = _target_magnitude(sign), v.splat(CERTAIN << FINE_BITS)
         weakest = resting
         for j in range(len(starts)):
             incoming = _read(belief, _place(starts[j], shifts[j], k, z), message, at + j * LANES)

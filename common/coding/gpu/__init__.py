@@ -1,0 +1,1 @@
+"""The layered decoder on a CUDA card, with the same bits as on a CPU."""
