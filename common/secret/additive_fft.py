@@ -25,12 +25,12 @@ def points(rows: int) -> Elements:
     """table[i] = the sum of b_j over the set bits j of i, of shape (rows,)."""
     table = np.zeros(rows, np.uint64)
     for bit in range(rows.bit_length() - 1):
-        np.bitwise_xor(table[: 1 << bit], np.uint64(_cantor_basis()[bit]), out=table[1 << bit : 2 << bit])
+        np.bitwise_xor(table[: 1 << bit], np.uint64(cantor_basis()[bit]), out=table[1 << bit : 2 << bit])
     return table
 
 
 @cache
-def _cantor_basis() -> list[int]:
+def cantor_basis() -> list[int]:
     basis = [_TRACE_ONE]
     while len(basis) < 64:
         square = int(f"{basis[-1]:b}", 4)  # squaring moves bit i to bit 2i
@@ -43,7 +43,7 @@ def _cantor_basis() -> list[int]:
 def begin(values: Elements) -> None:
     """The part of the transform that takes only additions, so that it may serve two polynomials in one array."""
     rows = values.size // LANES
-    _divide(values, _steps(rows.bit_length() - 1), False)
+    _divide(values, division_steps(rows.bit_length() - 1), False)
     if widest_span(rows) < rows:
         _add_rows(values, rows // 2, 0, rows // 2)  # a layer of butterflies whose factor is point 0
 
@@ -54,7 +54,7 @@ def interpolate(values: Elements, table: Elements) -> None:
     _unbutterflies(values, table, widest_span(rows))
     if widest_span(rows) < rows:
         _add_rows(values, rows // 2, 0, rows // 2)
-    _divide(values, _steps(rows.bit_length() - 1)[::-1].copy(), True)
+    _divide(values, division_steps(rows.bit_length() - 1)[::-1].copy(), True)
 
 
 def widest_span(rows: int) -> int:
@@ -63,7 +63,7 @@ def widest_span(rows: int) -> int:
 
 
 @cache
-def _steps(bits: int) -> Steps:
+def division_steps(bits: int) -> Steps:
     return np.array(_divisors(0, bits), np.int64).reshape(-1, 2)
 
 

@@ -22,7 +22,22 @@ _ROW_BYTES = ROW_BITS // 8
 _WORD_MASK = 2**32 - 1
 
 
-class Convolver:
+class Factors:
+    """A long string in the low halves of `_both`, and a short one in the high. Both begin as zeros."""
+
+    def __init__(self, length: int) -> None:
+        self._rows = length // ROW_BITS
+        self._both = gf.zero_rows(self._rows)
+
+    def place_long(self, position: int, source: bytes, start: int, stop: int) -> None:
+        """Put bits start to stop - 1 of the source at `position`. Bits before the source's first are zeros."""
+        _place(self._both, position // ROW_BITS, np.frombuffer(source, np.uint8), start, stop, 0)
+
+    def place_short(self, position: int, source: bytes, start: int, stop: int) -> None:
+        _place(self._both, position // ROW_BITS, np.frombuffer(source, np.uint8), start, stop, 32)
+
+
+class Convolver(Factors):
     """Sums products of a long string, of `length` bits, and a short one, of `width`. It takes 25/32 byte a bit.
 
         total[k] += XOR over j < width of long[k - j] short[j],  for width <= k < length
@@ -31,17 +46,9 @@ class Convolver:
     """
 
     def __init__(self, length: int) -> None:
-        self._rows = length // ROW_BITS
+        super().__init__(length)
         self._points = fft.points(self._rows)
-        # Until the butterflies, the long string is in the low halves of `_both`, and the short one in the high.
-        self._both, self._short, self._total = (gf.zero_rows(self._rows) for _ in range(3))
-
-    def place_long(self, position: int, source: bytes, start: int, stop: int) -> None:
-        """Put bits start to stop - 1 of the source at `position`. Bits before the source's first are zeros."""
-        _place(self._both, position // ROW_BITS, np.frombuffer(source, np.uint8), start, stop, 0)
-
-    def place_short(self, position: int, source: bytes, start: int, stop: int) -> None:
-        _place(self._both, position // ROW_BITS, np.frombuffer(source, np.uint8), start, stop, 32)
+        self._short, self._total = gf.zero_rows(self._rows), gf.zero_rows(self._rows)
 
     def add_product(self) -> None:
         """Of the strings that were placed, which then are zeros again."""

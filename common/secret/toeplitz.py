@@ -5,18 +5,24 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from common.kernels.cores import side_by_side, worker_count
+from common.kernels.gpu.card import CardFault
+from common.kernels.gpu.workers import current_card
 from common.secret.checkpoints import Checkpoints, Progress
 from common.secret.convolution import ROW_BITS, Bits, Convolver
+from common.secret.gpu.convolution import CardConvolver
 from common.secret.tiling import MAX_LENGTH, Tiling, cheapest_tiling
 
 __all__ = ["Bits", "Checkpoints", "Read", "hash_stored", "seed_bits", "toeplitz_hash"]
 
 Read = Callable[[int, int], bytes]  # bytes start to stop - 1 of a long string, never past its end
+AnyConvolver = Convolver | CardConvolver
 
 READ_BITS = 1 << 27  # at a time: 16 MiB, since glibc maps fresh pages for each buffer of 32 MiB or more
 CHECKPOINT_SECONDS = 60.0
@@ -96,10 +102,14 @@ class _Job:
         return slice(top // 8, (min(top + self.tiling.height, self.output_bits) + 7) // 8)
 
     def absorb(self, output: Bits, tile: int, due: float, lanes: int) -> int:
-        """Add tiles from `tile` on, to the end of its band or until the time is due. Returns the next tile.
+        """Add tiles from `tile` on, to the end of its band or until the time is due. Returns the next tile."""
+        if card := current_card():
+            with suppress(CardFault):  # with one lane, the output is then as it was
+                return self._absorb(output, tile, due, 1, partial(CardConvolver, card, self.tiling.width))
+        return self._absorb(output, tile, due, lanes, Convolver)
 
-        Each lane takes the next column that is free, so those that are done have no gap between them.
-        """
+    def _absorb(self, output: Bits, tile: int, due: float, lanes: int, make: Callable[[int], AnyConvolver]) -> int:
+        """Each lane takes the next column that is free, so those that are done have no gap between them."""
         band, first, lock = self.band(tile), tile % self.tiling.columns, threading.Lock()
         free = deque(range(first, self.tiling.columns))
 
@@ -110,7 +120,7 @@ class _Job:
                     if not free:
                         break
                     column = free.popleft()
-                convolver = convolver or Convolver(self.tiling.length)
+                convolver = convolver or make(self.tiling.length)
                 self._place_tile(convolver, 8 * band.start, column * self.tiling.width)
                 convolver.add_product()
             if convolver:
@@ -120,7 +130,7 @@ class _Job:
         side_by_side(run_lane, range(min(lanes, (len(free) + 1) // 2)))
         return tile + self.tiling.columns - first - len(free)
 
-    def _place_tile(self, convolver: Convolver, top: int, left: int) -> None:
+    def _place_tile(self, convolver: AnyConvolver, top: int, left: int) -> None:
         """long[k] = seed[(top - left - width + k) mod seed_bits] and short[j] = data[left + j], where they count."""
         period, first = seed_bits(self.input_bits, self.output_bits), top - left - self.tiling.width
         stop = min(first + self.tiling.length, self.output_bits)
