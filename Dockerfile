@@ -22,6 +22,17 @@ FROM base AS wheel
 COPY . .
 RUN pip wheel --no-deps --wheel-dir /wheels .
 
+# The image for the `gpu` profile. The host lends it the driver.
+FROM base AS cuda
+COPY requirements-cuda.txt ./
+RUN pip install -r requirements-cuda.txt
+RUN --mount=from=wheel,source=/wheels,target=/wheels pip install --no-deps /wheels/*.whl
+ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility
+WORKDIR /tmp
+USER 10001:10001
+ENTRYPOINT ["cvrecon"]
+CMD ["--help"]
+
 FROM base AS node
 RUN --mount=from=wheel,source=/wheels,target=/wheels pip install --no-deps /wheels/*.whl
 WORKDIR /tmp

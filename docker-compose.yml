@@ -1,6 +1,7 @@
 # Both sites on one machine:   docker compose up --detach --wait alice bob
 # The integration suite:       docker compose --profile test run --rm test
 # With workers for Bob:        CVRECON_SCHEDULER=tls://scheduler:8786 docker compose --profile cluster up --detach
+# With Bob on an NVIDIA card:  docker compose --profile gpu up --detach --wait alice bob-gpu
 name: cvrecon
 
 x-confined: &confined
@@ -61,7 +62,7 @@ services:
       <<: *health
       test: [CMD, python, -c, *probe, "127.0.0.1:8701", /sites/alice/ca.pem]
 
-  bob:
+  bob: &bob
     <<: *node
     command: [bob, --config, /sites/bob/config.toml]
     environment:
@@ -76,6 +77,21 @@ services:
     healthcheck:
       <<: *health
       test: [CMD, python, -c, *probe, "127.0.0.1:8702", /sites/bob/ca.pem]
+
+  # In place of bob, whose state, ports and name it takes. The host needs the NVIDIA Container Toolkit.
+  bob-gpu:
+    <<: *bob
+    profiles: [gpu]
+    build: {context: ., target: cuda}
+    command: [bob, --config, /sites/bob/config.toml, --device, cuda]
+    networks:
+      default: {aliases: [bob]}
+      bob-site:
+    deploy:
+      resources:
+        reservations:
+          devices:
+            - {driver: nvidia, count: 1, capabilities: [gpu]}
 
   scheduler:
     <<: *node

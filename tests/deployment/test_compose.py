@@ -17,7 +17,7 @@ def docker_compose(program):
 def test_no_service_sees_another_sites_secrets(docker_compose):
     services = compose_config(docker_compose)["services"]
     volumes = {name: {mount["source"] for mount in service["volumes"]} for name, service in services.items()}
-    for name in ("bob", "scheduler", "worker"):
+    for name in ("bob", "bob-gpu", "scheduler", "worker"):
         assert not volumes["alice"] & volumes[name]
     assert volumes["bob"] & (volumes["worker"] | volumes["scheduler"]) == {"cluster"}
     assert [name for name in services if "authority" in volumes[name]] == ["init"]
@@ -29,9 +29,18 @@ def test_every_service_is_confined_and_its_kernel_cache_is_writable(docker_compo
         stage = image(service["build"]["target"])
         assert service["read_only"] and int(stage["USER"].partition(":")[0]) > 0
         assert all(port["host_ip"] == "127.0.0.1" for port in service.get("ports", []))
-        if name in ("alice", "bob", "worker"):
+        if name in ("alice", "bob", "bob-gpu", "worker"):
             writable = [mount["target"] for mount in service["volumes"] if not mount.get("read_only")]
             assert stage["ENV"]["NUMBA_CACHE_DIR"] in writable
+
+
+def test_the_gpu_profile_is_bob_with_a_card(docker_compose):
+    services = compose_config(docker_compose)["services"]
+    plain, with_card = services["bob"], services["bob-gpu"]
+    assert all(plain[key] == with_card[key] for key in ("volumes", "ports", "environment", "healthcheck"))
+    assert with_card["command"] == [*plain["command"], "--device", "cuda"] and with_card["profiles"] == ["gpu"]
+    assert with_card["networks"]["default"]["aliases"] == ["bob"]
+    assert with_card["deploy"]["resources"]["reservations"]["devices"][0]["capabilities"] == ["gpu"]
 
 
 @pytest.mark.parametrize("scheduler", ["", "tls://scheduler:8786"], ids=["threads", "cluster"])
