@@ -42,6 +42,7 @@ COMPILE := $(UV) pip compile pyproject.toml --quiet --universal --python-version
 lock:
 	$(COMPILE) --output-file requirements.txt
 	$(COMPILE) --extra cluster --constraints requirements.txt --output-file requirements-cluster.txt
+	$(COMPILE) --extra cuda --constraints requirements.txt --output-file requirements-cuda.txt
 	$(COMPILE) --extra cluster --extra dev --constraints requirements-cluster.txt --output-file requirements-dev.txt
 
 clean:

@@ -15,11 +15,13 @@ from numpy.typing import ArrayLike, NDArray
 from alice_service.protocol.end import AliceEnd
 from bob_service.protocol.end import BobEnd
 from common.kernels.cores import Workers, together, usable_cores
+from common.kernels.gpu.workers import current_card, decoders_of, pool_of
 from common.model.batch import Batch
 from common.model.calibration import Calibration, CalibrationSource, parse_calibration
 from common.model.errors import InputError, ReconciliationFailed
 from common.model.options import BatchOptions, parse_options
 from common.model.report import Report
+from common.node.device import on_device
 from common.protocol.journal import MemoryJournal
 from common.samples import Samples, as_samples, check_batch
 from common.samples.exclusions import IndexSource, exclusion_mask
@@ -62,6 +64,7 @@ def reconcile(
     stream: str | None = None,
     block_samples: float | None = None,
     workers: int | None = None,
+    device: str = "auto",
 ) -> Result:
     """Turn two correlated arrays into one verified key. Alice's data becomes the key.
 
@@ -71,6 +74,8 @@ def reconcile(
 
     `eve_bits_per_sample` bounds the eavesdropper's information. So does `calibration`: a Calibration, a mapping with
     its keys, or the path of a file with them. Either turns on privacy amplification.
+
+    `device` "cuda" decodes and hashes on an NVIDIA card; "auto" and "cpu" do not.
 
     No later batch can join here, so under `stream` the arrays are a block of one, whatever `block_samples` is.
 
@@ -87,7 +92,8 @@ def reconcile(
     samples = as_samples(alice, "alice"), as_samples(bob, "bob")
     alice_batch, bob_batch = pair_batches(*samples, options, exclude, parse_calibration(calibration))
     alice_end, bob_end = AliceEnd(alice_batch, MemoryJournal()), BobEnd(bob_batch, MemoryJournal())
-    report = run_ends(alice_end, bob_end, workers)
+    with on_device(device):
+        report = run_ends(alice_end, bob_end, workers)
     if report.state != "done":
         raise ReconciliationFailed(report)
     hers, his = alice_end.results, bob_end.results
@@ -157,7 +163,7 @@ def run_ends(alice: AliceEnd, bob: BobEnd, workers: int, watch: Callable[[Report
     """Carry messages between the ends until the batch has ended. `watch` sees the report now and then meanwhile."""
 
     def run(pool: Workers) -> Coroutine[Any, Any, Report]:
-        return bob.run(lambda request: asyncio.to_thread(alice.handle, request), pool, workers)
+        return bob.run(lambda request: asyncio.to_thread(alice.handle, request), pool, decoders_of(pool))
 
     report = run_on_workers(run, workers, lambda: watch(bob.report()) if watch else None)
     if watch:
@@ -183,7 +189,7 @@ def run_on_workers(
         task.cancel()
         return await task
 
-    with Workers(workers, "cvrecon") as pool, ThreadPoolExecutor(1) as thread:
+    with pool_of(workers, "cvrecon", current_card()) as pool, ThreadPoolExecutor(1) as thread:
         try:
             outcome = thread.submit(asyncio.run, until_stopped(pool))
             while not concurrent.futures.wait([outcome], PROGRESS_SECONDS).done:

@@ -13,6 +13,7 @@ from bob_service.node.turns import Turns
 from bob_service.protocol.block import BobBlockEnd
 from bob_service.protocol.end import BobEnd
 from common.kernels.cores import Workers
+from common.kernels.gpu.workers import decoders_of
 from common.model.batch import Batch
 from common.model.errors import CvreconError
 from common.model.report import Notice
@@ -39,7 +40,7 @@ Ends = BobEnd | BobBlockEnd
 def create_executor(settings: Settings, own: Workers) -> tuple[Executor, Callable[[], int]]:
     """Where frames are decoded, and how many of them at once, which changes as a cluster does."""
     if settings.scheduler is None:
-        return own, lambda: own.count
+        return own, lambda: decoders_of(own)
     from bob_service.node.cluster.executor import ClusterExecutor
 
     cluster = ClusterExecutor(settings.scheduler, settings.cluster_file)

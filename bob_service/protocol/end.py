@@ -14,6 +14,7 @@ from bob_service.protocol.amplification import AmplificationRun
 from bob_service.protocol.conversation import Carrier, Ended, exchange, record
 from bob_service.protocol.frame_run import Context, FrameRun
 from bob_service.schemes.choice import choose_strategy
+from common.kernels.gpu.workers import device_name
 from common.model.errors import ProtocolError
 from common.model.reader import Reader
 from common.model.report import Report
@@ -153,7 +154,7 @@ class BobEnd(End):
                 raise ProtocolError("Alice ended the batch before its secret was confirmed")
         elif report.state != "failed":
             raise ProtocolError("Alice ended the batch without an outcome")
-        report = report.model_copy(update={"id": self.batch.id, "seconds": self._seconds()})
+        report = report.model_copy(update={"id": self.batch.id, "device": device_name(), "seconds": self._seconds()})
         await record(self.journal, {REPORT: report.model_dump_json().encode()})
         self._final = report
         return report

@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from common.model.errors import InputError
 
 ProfileName = Literal["balanced", "fast", "max", "paper"]
+DeviceName = Literal["auto", "cpu", "cuda"]
 Delivery = Literal["secret", "etsi"]
 
 NAME_PATTERN = "^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"  # of batches and streams

@@ -1,4 +1,4 @@
-"""The report of one batch: the same on both nodes, apart from `seconds`."""
+"""The report of one batch: the same on both nodes, apart from `device` and `seconds`."""
 
 from typing import Literal
 
@@ -102,6 +102,7 @@ class Report(BaseModel):
         default=None, description="Of the stream, counted from 0; null until the batch has joined"
     )
     warnings: list[Notice] = []
+    device: str = Field(default="cpu", description="`cpu`, or the name of the card that this node was using")
     seconds: float = 0.0
 
     @property

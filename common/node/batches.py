@@ -70,6 +70,7 @@ class OpenBatch(Generic[EndT]):
             leaked = max(leaked, BITS_OF_A_SAMPLE * so_far.samples)
         return Report(
             **so_far.model_dump(include={"id", "profile", "scheme", "samples", "estimation_samples", "seconds"}),
+            device=so_far.device,
             stream=so_far.stream,
             block=so_far.block,
             calibration=so_far.calibration,

@@ -23,6 +23,7 @@ from common.model.streams import Membership
 from common.node.admission import Admission
 from common.node.batches import RESTORED_WHILE_OPEN, EndT, OpenBatch
 from common.node.closings import Closings
+from common.node.device import card_for
 from common.node.faults import is_passing, notice_of
 from common.node.link.stability import Stability
 from common.node.loading import Loader
@@ -53,7 +54,8 @@ class Node(ABC, Generic[EndT]):
         code_digest()  # compiles, which must not wait for the first handshake
         self._folder_lock = Layout(settings.state_dir, settings.role).lock()
         # With a cluster, the setting counts its threads, and not this machine's.
-        self.workers = started_pool((None if settings.scheduler else settings.workers) or usable_cores(), "work")
+        count = (None if settings.scheduler else settings.workers) or usable_cores()
+        self.workers = started_pool(count, "work", card_for(settings.device))
         self.store = Store(settings)
         self.trust = Trust(self.store)
         self.ledger = self.store.ledger

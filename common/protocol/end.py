@@ -2,6 +2,7 @@
 
 import time
 
+from common.kernels.gpu.workers import device_name
 from common.model.batch import Batch
 from common.model.errors import CvreconError
 from common.model.report import Notice, Report, State
@@ -38,6 +39,7 @@ class End(BatchState):
         """No frame of a failed batch is in a key, so all that was published then counts as discarded."""
         changes = {"state": state, "error": error, "profile": self.options.profile, "seconds": self._seconds()}
         report = self._preamble.model_copy(deep=True, update=changes)
+        report.device = device_name()
         report.calibration = next(iter(self.calibrations), None)
         report.stream, report.block = self.options.stream, self.membership.block if self.membership else None
         self.amplification.count(report, sizing)

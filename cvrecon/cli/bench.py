@@ -20,6 +20,7 @@ def bench(
     hint: Annotated[bool, typer.Option("--hint", help="Tell the ends the true SNR.")] = False,
     seed: Annotated[int, typer.Option(help="The seed of the simulated data.")] = 1,
     workers: options.Workers = None,
+    device: options.Device = "auto",
     scaling: Annotated[
         bool, typer.Option("--scaling", help="Run each with 1, 2, 4 and so on, up to --workers.")
     ] = False,
@@ -31,6 +32,7 @@ def bench(
     Both ends run in this process. Start-up, compiling and the simulation are not timed. A second table shows where
     the time goes.
     """
+    from common.node.device import card_for
     from cvrecon._local import count_workers
 
     workers = count_workers(workers)
@@ -39,27 +41,29 @@ def bench(
         parse_options(profile=name, snr=value)
     rows, counts = [], [1 << power for power in range((workers - 1).bit_length()) if scaling] + [workers]
     with compile_notice():
+        card = card_for(device)  # its self-test is not timed
         for number, (name, value) in enumerate(cases, 1):
             say(f"[{number}/{len(cases)}] {name} at SNR {value:g}")
-            rows += _measure(name, value, samples, seed, hint, secret, counts)
+            rows += _measure(name, value, samples, seed, hint, secret, counts, device)
     if as_json:
         print(json.dumps(rows, indent=2))
         return
-    print(f"{samples:,} samples a batch, {workers} workers, {'with' if hint else 'no'} hint")
+    machine = f"{workers} workers and {card.name}" if card else f"{workers} workers"
+    print(f"{samples:,} samples a batch, {machine}, {'with' if hint else 'no'} hint")
     heading = ("profile", "SNR", "efficiency", "frames lost", "M samples/CPU-s", "M samples/s")
     lines = [(*heading, *(("workers", "over one") if scaling else ()), ""), *(_cells(row, scaling) for row in rows)]
     print("\n".join([*table(lines), "", *table(_stage_lines([row for row in rows if row["workers"] == workers]))]))
 
 
 def _measure(
-    profile: str, snr: float, samples: int, seed: int, hint: bool, secret: bool, counts: list[int]
+    profile: str, snr: float, samples: int, seed: int, hint: bool, secret: bool, counts: list[int], device: str
 ) -> list[dict[str, Any]]:
     """A row for each count of workers."""
     from cvrecon.lab.links import link_at, simulate_link
     from cvrecon.simulation import simulate
 
     pair, calibration = simulate_link(link_at(snr), samples, seed) if secret else (simulate(snr, samples, seed), None)
-    terms = {"profile": profile, "snr": snr if hint else None, "calibration": calibration}
+    terms = {"profile": profile, "snr": snr if hint else None, "calibration": calibration, "device": device}
     rows = [{"profile": profile, "snr": snr, **_time(*pair, **terms, workers=count)} for count in counts]
     if len(rows) > 1:
         for row in rows:
@@ -88,6 +92,7 @@ def _time(alice: Any, bob: Any, **terms: Any) -> dict[str, Any]:
     return {
         "samples": len(alice),
         "workers": terms["workers"],
+        "device": report.device,
         "efficiency": report.efficiency,
         "frame_efficiency": report.frame_efficiency,
         "frames": report.frames.model_dump(),

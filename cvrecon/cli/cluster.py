@@ -27,9 +27,14 @@ def scheduler(address: Address, credential: Credential = DEFAULT_CREDENTIAL) -> 
     run_scheduler(address, credential)
 
 
-def worker(address: Address, credential: Credential = DEFAULT_CREDENTIAL, workers: options.Workers = None) -> None:
+def worker(
+    address: Address,
+    credential: Credential = DEFAULT_CREDENTIAL,
+    workers: options.Workers = None,
+    device: options.Device = "auto",
+) -> None:
     """Decode frames for Bob. A worker holds raw key material, so it belongs inside his site."""
     from bob_service.node.cluster.members import run_worker
     from cvrecon._local import count_workers
 
-    run_worker(address, credential, count_workers(workers))
+    run_worker(address, credential, count_workers(workers), device)

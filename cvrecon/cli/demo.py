@@ -50,6 +50,7 @@ def demo(
     stream: options.Stream = None,
     block_samples: options.BlockSamples = None,
     workers: options.Workers = None,
+    device: options.Device = "auto",
     as_json: options.AsJson = False,
 ) -> None:
     """Start both real services on loopback, send one batch through them, and compare the keys.
@@ -57,6 +58,7 @@ def demo(
     Without files the batch is simulated, at the SNR of --snr or else at SNR 3. With --distance-km it is that
     of a physical link, and both sites fetch a key by ETSI GS QKD 014. A long fibre takes a stream of batches.
     """
+    from common.node.device import card_for
     from common.samples import as_samples
     from cvrecon._local import check_bound, check_pair, count_workers, pair_mask
     from cvrecon.cli.demo_nodes import running_sites, warm_up
@@ -79,6 +81,7 @@ def demo(
         block_samples=block_samples,
     )
     workers = count_workers(workers)
+    card_for(device)  # to name a missing card before the nodes start
     with scratch_folder() as scratch:
         count, calibrated = 1, None
         later: Iterator[DemoBatch] = iter(())
@@ -109,7 +112,7 @@ def demo(
         warm_up(alice.values, bob.values, profile)
         hers, his = (side.values.reshape(-1, side.samples_per_entry) for side in (alice, bob))
         first, results = DemoBatch(NAME, hers, his, calibrated), out or scratch
-        with running_sites(scratch, workers) as sites:
+        with running_sites(scratch, workers, device) as sites:
             if stream:
                 batches = itertools.chain([first], later)
                 block, closing = run_block(sites, batches, count, batch_options, exclude, results)

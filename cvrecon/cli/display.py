@@ -105,6 +105,8 @@ def _overview(report: Report) -> list[str]:
         "frames": f"{report.frames.verified} of {report.frames.total} verified "
         f"({report.scheme}, {report.profile}, {report.seconds:.2f} s)",
     }
+    if report.device != "cpu":
+        facts["device"] = report.device
     if report.snr and report.mutual_information:
         facts["SNR"] = f"{report.snr:.4g} ({10 * math.log10(report.snr):.2f} dB)"
         facts["information"] = f"{report.mutual_information:.4f} bits a sample"

@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from cvrecon.cli import options
+
 ConfigOption = Annotated[Path, typer.Option("--config", help="The site's config.toml, from `cvrecon init`.")]
 
 
@@ -54,12 +56,12 @@ def renew(
                 typer.echo(f"Renewed {file}")
 
 
-def alice(config: ConfigOption) -> None:
+def alice(config: ConfigOption, device: options.NodeDevice = None) -> None:
     """Run Alice's node: her samples become the key, and she publishes syndromes."""
     from alice_service.node.app import run
     from common.node.site.settings import load_settings
 
-    run(load_settings(config))
+    run(load_settings(config, device=device))
 
 
 def bob(
@@ -67,9 +69,10 @@ def bob(
     peer_url: Annotated[str | None, typer.Option(help="Dial Alice here instead of at the config's peer_url.")] = None,
     workers: Annotated[int | None, typer.Option(help="Decoder threads; by default, the usable cores.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Decode on this Dask cluster.")] = None,
+    device: options.NodeDevice = None,
 ) -> None:
     """Run Bob's node: he dials Alice and decodes."""
     from bob_service.node.app import run
     from common.node.site.settings import load_settings
 
-    run(load_settings(config, peer_url=peer_url, workers=workers, scheduler=scheduler))
+    run(load_settings(config, peer_url=peer_url, workers=workers, scheduler=scheduler, device=device))

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from common.model.options import Delivery, ProfileName
+from common.model.options import Delivery, DeviceName, ProfileName
 
 
 def sample_count(explanation: str) -> Any:
@@ -55,6 +55,9 @@ BlockSamples = Annotated[
     ),
 ]
 Workers = Annotated[int | None, typer.Option("--workers", help="Decoder threads.  [default: the usable cores]")]
+_DEVICE = "cuda decodes and hashes on an NVIDIA card; auto is the CPU."
+Device = Annotated[DeviceName, typer.Option("--device", help=_DEVICE)]
+NodeDevice = Annotated[DeviceName | None, typer.Option("--device", help=f"{_DEVICE}  [default: the setting, or auto]")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the report, and nothing else, on standard output.")]
 
 _EACH = "One value for both files, or ALICE,BOB."

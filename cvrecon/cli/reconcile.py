@@ -35,6 +35,7 @@ def reconcile(
     block_samples: options.BlockSamples = None,
     pattern: options.Pattern = "*",
     workers: options.Workers = None,
+    device: options.Device = "auto",
     as_json: options.AsJson = False,
 ) -> None:
     """Reconcile two files, or two folders as one block, with both ends in one process.
@@ -45,6 +46,7 @@ def reconcile(
     """
     from alice_service.protocol.end import AliceEnd
     from bob_service.protocol.end import BobEnd
+    from common.node.device import on_device
     from cvrecon._local import count_workers, pair_batches, run_ends
     from cvrecon._spool import SpoolJournal
 
@@ -62,14 +64,15 @@ def reconcile(
         from cvrecon.cli.reconcile_folders import reconcile_folders
 
         pair = FolderPair(alice_file, bob_file, pattern, batch_options, calibration, exclude)
-        return reconcile_folders(pair, reading, out, workers, as_json)
+        with on_device(device):
+            return reconcile_folders(pair, reading, out, workers, as_json)
     for folder, other in ((alice_file, bob_file), (bob_file, alice_file)):
         if folder.is_dir():
             raise InputError(
                 f"{folder}: is a folder, and {other} is not; give two files or two folders", "unreadable_file"
             )
     calibrated = parse_calibration(calibration)
-    with scratch_folder() as scratch, compile_notice():
+    with scratch_folder() as scratch, compile_notice(), on_device(device):
         samples = reading.open_pair(alice_file, bob_file, scratch)
         alice_batch, bob_batch = pair_batches(*samples, batch_options, exclude, calibrated)
         check_results(out)

@@ -13,7 +13,7 @@ _REST = "protocol and the rest"
 # The innermost call that is in one of these modules decides, and of those the first that fits.
 _STAGES = {
     "": ("common.signal.conditioning", "common.schemes.planes", "bob_service.channel.regression"),  # any stage's
-    "LDPC decoding": ("common.coding.decoder", "common.coding.layered"),
+    "LDPC decoding": ("common.coding.decoder", "common.coding.layered", "common.coding.gpu."),
     "codes, syndromes and BCH": ("common.coding.",),
     "demapping": ("bob_service.schemes.",),
     "quantizing and rotating": ("common.schemes.",),

@@ -21,6 +21,7 @@ from tests.services.ports import free_ports
 
 ROOT = Path(__file__).parents[2]
 CVRECON = [sys.executable, "-m", "cvrecon"]
+OWN_FIELDS = {"seconds": 0, "device": ""}  # in which the two nodes' reports may differ
 PATIENCE = 300  # seconds; the first batch may have to wait for the compiler
 
 
@@ -197,7 +198,7 @@ class Pair:
     def assert_equal_keys(self, batch_id):
         report = self.ended(batch_id)
         assert report["state"] == "done", report["error"]
-        assert self.bob.report(batch_id) | {"seconds": 0} == report | {"seconds": 0}
+        assert self.bob.report(batch_id) | OWN_FIELDS == report | OWN_FIELDS
         key = self.alice.array(batch_id, "key")
         assert len(key) == report["reconciled_samples"] > 0
         assert np.array_equal(key, self.bob.array(batch_id, "key"))

@@ -12,7 +12,9 @@ import dask.config
 import distributed
 
 from bob_service.node.cluster.access import scheduler_address, security_for
+from common.kernels.gpu.workers import CardWorkers, decoders_of, using
 from common.model.errors import InputError
+from common.node.device import card_for
 
 _CONFIG = {
     "distributed.scheduler.worker-ttl": "30s",  # a silent worker's frames go to another after this
@@ -42,17 +44,19 @@ def run_scheduler(address: str, credential: Path) -> None:
     _until_signal(serve())
 
 
-def run_worker(address: str, credential: Path, threads: int) -> None:
+def run_worker(address: str, credential: Path, threads: int, device: str = "auto") -> None:
     address = scheduler_address(address)
-    security = security_for(address, credential)
+    security, card = security_for(address, credential), card_for(device)
 
     async def serve() -> None:
         while True:  # a Dask worker closes when it loses its scheduler, and a new one waits for it
-            with tempfile.TemporaryDirectory(prefix="cvrecon-") as folder:
+            pool = CardWorkers(threads, "decode", card) if card else None
+            with using(card), tempfile.TemporaryDirectory(prefix="cvrecon-") as folder:
                 # Results in a plain dict, with no memory limit, are never spilled to disk.
                 async with distributed.Worker(
                     address,
-                    nthreads=threads,
+                    nthreads=decoders_of(pool) if pool else threads,
+                    executor=pool,
                     security=security,
                     data={},
                     memory_limit=0,

@@ -15,6 +15,7 @@ from fastapi import FastAPI
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from common.kernels.cores import usable_cores
+from common.kernels.gpu.workers import current_card
 from common.model.errors import InputError
 from common.node.etsi.server import etsi_port
 from common.node.http.responses import error_response
@@ -71,6 +72,8 @@ async def _serve(settings: Settings, build: Callable[[Settings], tuple[Node[Any]
     node.trust.begin()
     log("node_started", url=settings.url, open_batches=len(node.open))
     await asyncio.gather(*(port.serve() for port in ports))
+    if card := current_card():
+        card.close()
     log("node_stopped")
     # All state is on disk at every moment, so there is no need to wait for threads that decode or compile.
     sys.stderr.flush()

@@ -24,6 +24,7 @@ from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, Settings
 
 from common.model.calibration import Calibration
 from common.model.errors import InputError
+from common.model.options import DeviceName
 from common.model.text import decode_text
 
 ENVIRONMENT_PREFIX = "CVRECON_"
@@ -128,6 +129,7 @@ class Settings(_Listener, BaseSettings):
     peer_token_file: SitePath = Path("peer.token")
 
     workers: int | None = Field(default=None, ge=1, le=1024)
+    device: DeviceName = "auto"
     scheduler: str | None = None
     cluster_file: SitePath = Path("cluster.pem")
     max_body_bytes: ByteSize = ByteSize(9 * 10**9)
