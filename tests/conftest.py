@@ -1,6 +1,7 @@
 """For every test: how it is selected and run, the real command, and the recorded data."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -40,6 +41,18 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if PROCESS_FIXTURES.intersection(item.fixturenames) and not item.get_closest_marker("quick"):
             item.add_marker(pytest.mark.long)
+
+
+@pytest.fixture(scope="session")
+def program():
+    """Find a program by any of its names. Without it a test is skipped, except in CI, where it fails."""
+
+    def find(*names):
+        if path := next(filter(None, map(shutil.which, names)), None):
+            return path
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{names[0]} is not on PATH")
+
+    return find
 
 
 @pytest.fixture(scope="session")

@@ -23,12 +23,14 @@ class Cluster:
         self.address = f"tls://127.0.0.1:{free_ports(1)[0]}"
         self.processes = {}
 
-    def start(self, name):
+    def start(self, name, *flags, environment=None):
         role = name.partition("-")[0]
         command = [sys.executable, "-m", "cvrecon", "cluster", role, self.address, "--credential", self.credential]
         with (self.folder / f"{name}.log").open("ab") as log:
             threads = ["--workers", "1"] if role == "worker" else []
-            self.processes[name] = subprocess.Popen([*command, *threads], cwd=ROOT, stdout=log, stderr=log)
+            self.processes[name] = subprocess.Popen(
+                [*command, *threads, *flags], cwd=ROOT, env=environment, stdout=log, stderr=log
+            )
 
     def stop(self, name, how=signal.SIGKILL):
         process = self.processes.pop(name)
