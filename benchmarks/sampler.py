@@ -1,6 +1,6 @@
 """Run `cvrecon ARGUMENTS` under a sampler: python -m benchmarks.sampler FILE ARGUMENTS
 
-SIGUSR1 starts it. From then on, the kernel signals each thread after every millisecond of its own CPU time, and the
+SIGUSR1 starts it. From then on, the kernel signals each thread after every 4 ms of its own CPU time, and the
 thread appends its Python stack to FILE, and whether it holds Python's lock. Time spent waiting for a core is never
 sampled, so other load does not skew the shares, as it does those of a sampler that goes by the wall clock.
 
@@ -20,7 +20,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-PERIOD_NANOSECONDS = 1_000_000
+PERIOD_NANOSECONDS = 4_000_000  # a deep stack takes a millisecond to write, and that counts towards the next period
 
 _PERF_EVENT_OPEN = {"x86_64": 298, "aarch64": 241}
 _SOFTWARE, _TASK_CLOCK = 1, 1  # these and the flags are from linux/perf_event.h
@@ -65,8 +65,9 @@ def prepare_sampling(path: str) -> list[object]:
     holds_lock, thread_state = function("PyGILState_Check", int_()), function("PyGILState_GetThisThreadState", word())
     dump_stack, libc = function("_Py_DumpTraceback", types.void(int_, word)), ctypes.CDLL(None, use_errno=True)
     set_jump, jump = function("__sigsetjmp", int_(word, int_)), function("siglongjmp", types.void(word, int_))
-    buffers = [ctypes.create_string_buffer(1024) for _ in range(3)]
-    mutex, record, way_back = map(ctypes.addressof, buffers)
+    errno, copy = function("__errno_location", word()), function("memcpy", word(word, word, word))
+    buffers = [ctypes.create_string_buffer(1024) for _ in range(4)]
+    mutex, record, way_back, saved_errno = map(ctypes.addressof, buffers)
     on_signal, segfault = function("signal", word(int_, word)), int(signal.SIGSEGV)
     file, clock, size = (
         os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600),
@@ -85,6 +86,7 @@ def prepare_sampling(path: str) -> list[object]:
     @cfunc("void(int32)")
     def handler(_: int) -> None:
         lock(mutex)
+        copy(saved_errno, errno(), 4)
         read_clock(clock, record + 24)
         thread = thread_id()
         for byte in range(4):
@@ -96,6 +98,7 @@ def prepare_sampling(path: str) -> list[object]:
         on_signal(segfault, 0)
         read_clock(clock, record + 40)
         write(file, record, size)
+        copy(errno(), saved_errno, 4)
         unlock(mutex)
 
     libc.signal(signal.SIGTRAP, ctypes.c_void_p(handler.address))

@@ -4,32 +4,32 @@ import argparse
 import os
 import signal
 import sys
-import tempfile
 import time
 from collections import Counter
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from benchmarks.harness import Scorecard, private_bytes, size
 from benchmarks.sampler import Sample, read_samples
 from tests.services.harness import ROOT, LocalPair
 from tests.services.streams import HOMODYNE, close, equal_secret, fibre_pair
 
-PYTHON, LOOP, STORE = "holds Python's lock", "on the event loop, without that lock", "under a lock of the store"
+LOOP, PYTHON, STORE = "on the event loop", "holds Python's lock, on other threads", "under a lock of the store"
 BATCH, SHARED = "on one thread for each batch", "shared out by frame or by piece"
-SERIAL = (PYTHON, LOOP, STORE)
+SERIAL = (LOOP, PYTHON, STORE)
 _FRAME_WORK = {"take_part", "advance", "_answer_frame", "frame_records"}
 
 
 def kind_of(sample: Sample) -> str:
     """The first that fits."""
     functions = {frame.function for frame in sample.stack}
-    if sample.holds_lock:
-        return PYTHON
     if "run_forever" in functions:
         return LOOP
+    if sample.holds_lock:
+        return PYTHON
     if any(frame.file.endswith("store/database.py") and frame.function != "of" for frame in sample.stack):
         return STORE
-    return SHARED if functions & _FRAME_WORK and "_fingerprint" not in functions else BATCH
+    return SHARED if functions & _FRAME_WORK and "chained" not in functions else BATCH
 
 
 def place_of(sample: Sample) -> str:
@@ -63,8 +63,8 @@ def main() -> None:
     parser.add_argument("--gives", choices=("key", "secret", "stream"), default="secret")
     parser.add_argument("--places", type=int, default=0, help="how many of the dearest places to list for each kind")
     options, card = parser.parse_args(), Scorecard()
-    with tempfile.TemporaryDirectory() as folder, LocalPair(Path(folder, "sites")) as pair:
-        files = [Path(folder, site.role) for site in pair.sites]
+    with TemporaryDirectory() as folder, TemporaryDirectory(dir="/dev/shm") as stacks, LocalPair(folder) as pair:
+        files = [Path(stacks, site.role) for site in pair.sites]
         for site, file in zip(pair.sites, files, strict=True):
             site.command[2:3] = "benchmarks.sampler", str(file)
         run_batches(pair.start(), range(1), min(options.samples, 1 << 23), options.gives)
