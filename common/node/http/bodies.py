@@ -1,7 +1,6 @@
 """Stream a request's body to disk, within the node's limits."""
 
 import asyncio
-import hmac
 import os
 from collections.abc import AsyncIterator, Callable
 
@@ -16,7 +15,7 @@ from common.node.site.settings import Settings
 from common.node.store.checksums import Checksum
 from common.node.store.folder import Store
 
-_BLOCK_BYTES = 2 << 20  # an upload holds two: one arrives while the other is written and digested
+_BLOCK_BYTES = 2 << 20  # an upload holds two: one arrives while the other is written
 
 Block = bytes | memoryview
 
@@ -33,7 +32,7 @@ class Body:
         self._declared = int(request.headers.get("content-length", 0))
         self._check_size(self._declared)
 
-    async def save(self, store: Store, folder: str, name: str, digest: hmac.HMAC | None = None) -> int:
+    async def save(self, store: Store, folder: str, name: str) -> int:
         """Returns the file's checksum."""
         checksum = Checksum()
         await asyncio.to_thread(store.reserve, folder, self._declared, 0)
@@ -44,17 +43,12 @@ class Body:
                 file.write(block)
                 file.flush()
                 checksum.update(block)
-                if digest:
-                    digest.update(block)
 
-            await self._feed(write)
+            await self.feed(write)
             await asyncio.to_thread(os.fsync, file.fileno())
         return checksum.value
 
-    async def skim(self, digest: hmac.HMAC) -> None:
-        await self._feed(digest.update)
-
-    async def _feed(self, take: Callable[[Block], None]) -> None:
+    async def feed(self, take: Callable[[Block], None]) -> None:
         """`take` gets the blocks in order, on a thread, each while the next one arrives."""
         taking: asyncio.Task[None] | None = None
         try:

@@ -4,9 +4,8 @@ import asyncio
 import hmac
 import io
 import json
-import operator
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Annotated, Any
 
@@ -15,7 +14,7 @@ from fastapi import Request
 from numpy.typing import NDArray
 from pydantic import Field
 
-from common.kernels.cores import side_by_side
+from common.kernels.cores import together
 from common.model.calibration import Calibration, calibration_query, parse_calibration
 from common.model.errors import InputError
 from common.model.options import BatchOptions, parse_options
@@ -26,10 +25,11 @@ from common.node.node import Node
 from common.node.refusals import refusal
 from common.node.site.files import replacing, size_of
 from common.node.store.checksums import Checksum
+from common.node.store.digests import Digests, is_chained
 from common.node.store.history import reuse_message
 from common.node.store.layout import EXCLUDED_FILE, SAMPLES_FILE
 from common.node.store.ledger import Entry
-from common.samples import Samples, check_batch, fingerprint_chunks, open_samples
+from common.samples import Samples, check_batch, open_samples
 from common.samples.exclusions import exclusion_mask, read_indices
 
 # Set aside for a batch's journal, key and kept samples, so that an accepted batch has room to end.
@@ -74,6 +74,7 @@ class Uploads:
         self._node = node
         self._store = node.store
         self._settings = node.settings
+        self._digests = Digests(node.ledger.digest_key)
         self._readers = asyncio.Semaphore(max(node.workers.count // 2, 2))  # bounds the memory of parsing
 
     async def receive(self, batch_id: str, query: UploadQuery, request: Request) -> bool:
@@ -84,24 +85,30 @@ class Uploads:
         options = query.batch_options().model_dump_json(exclude_defaults=True)
         reading = [f"{name}={value!a}" for name, value in query.reader_options().items()]
         calibrating = [f"{name}={value}" for name, value in calibration_query(query.calibration_keys()).items()]
-        body, digest = Body(request, self._settings), self._new_digest("upload", options, *reading, *calibrating)
+        body, terms, digest = Body(request, self._settings), (options, *reading, *calibrating), b""
         holder = await asyncio.to_thread(self._node.ledger.get, batch_id)
         if holder is None:
             defaults = await asyncio.to_thread(self._settings.current_calibration)
             calibration = parse_calibration(query.calibration_keys(), defaults)
             async with self._node.admission.expecting(batch_id), self._work_folder() as folder:
-                files = {SAMPLES_FILE: await body.save(self._store, folder, SAMPLES_FILE, digest)}
+                files = {SAMPLES_FILE: await body.save(self._store, folder, SAMPLES_FILE)}
+                digest = self._digests.of_upload(files[SAMPLES_FILE], terms)
                 async with self._readers:
-                    entry = await asyncio.to_thread(
-                        self._read, batch_id, folder, query, calibration, digest.digest(), files
-                    )
+                    entry = await asyncio.to_thread(self._read, batch_id, folder, query, calibration, digest, files)
                 holder = await self._node.admission.accept(entry)
             if holder.folder == folder:
                 return True
         elif not holder.erased:
-            await body.skim(digest)
-        _check_same(holder, holder.upload_digest, digest.digest(), "other bytes or other options")
+            digest = await self._skim(body, terms, like=holder.upload_digest)
+        _check_same(holder, holder.upload_digest, digest, "other bytes or other options")
         return False
+
+    async def _skim(self, body: Body, terms: tuple[str, ...], like: bytes) -> bytes:
+        if is_chained(like):
+            await body.feed((chain := self._digests.chain("upload", *terms)).update)
+            return chain.digest()
+        await body.feed((checksum := Checksum()).update)
+        return self._digests.of_upload(checksum.value, terms)
 
     async def receive_exclusions(self, batch_id: str, request: Request) -> bool:
         """True for an id's first list. A later one replaces it until the samples come, and must be the same after."""
@@ -146,7 +153,7 @@ class Uploads:
         if waiting := self._store.exclusions.find(batch_id):
             excluded = exclusion_mask(waiting, samples, name=_LIST_NAME, spool=work)
             files[EXCLUDED_FILE] = self._save(folder, EXCLUDED_FILE, excluded)
-            exclude_digest = self._fingerprint("exclude", read_indices(waiting, spool=work).values)
+            exclude_digest = self._digests.chained("exclude", read_indices(waiting, spool=work).values)
         samples_digest = self._digest_if_fresh(batch_id, samples, excluded) if self._settings.role == "alice" else None
         if samples.format != "npy" or reading:
             files[SAMPLES_FILE] = self._save(folder, SAMPLES_FILE, samples.values)
@@ -173,23 +180,22 @@ class Uploads:
     def _digest_if_fresh(self, batch_id: str, samples: Samples, excluded: NDArray[np.uint8] | None) -> bytes:
         """An early answer for the operator. The check that counts comes before the batch's first pair."""
         values, node, usable = samples.values, self._node, Selection.all_but(len(samples.values), excluded)
-        # The digest is one chain, as the ledger holds it of all earlier batches. So it runs beside the search.
-        passes: list[Callable[[], Any]] = [
+        chained, source, digest = together(
+            lambda: self._digests.chained("samples", values) if self._store.has_chained_digests else None,
             lambda: node.history.source_of(values, usable, samples.samples_per_entry == 2),
-            lambda: self._fingerprint("samples", values),
-        ]
-        source, digest = side_by_side(operator.call, passes)
-        publisher = node.ledger.publisher_of(digest)
+            lambda: self._digests.of_samples(values),
+        )
+        publisher = node.ledger.publisher_of(digest) or node.ledger.publisher_of(chained)
         earlier = publisher.id if publisher else source
         if earlier and not self._node.ledger.get(batch_id):  # else a repetition of this upload has overtaken it
             node.history.note_reuse(earlier)
             raise refusal("samples_reused", reuse_message(earlier))
-        return bytes(digest)
+        return bytes(chained or digest)
 
     def _read_exclusions(self, folder: str) -> tuple[bytes, int]:
         work = self._store.layout.work(folder)
         indices = read_indices(work / _INDICES_FILE, name=_LIST_NAME, spool=work).values
-        return self._fingerprint("exclude", indices), self._save(folder, _INDICES_FILE, indices)
+        return self._digests.chained("exclude", indices), self._save(folder, _INDICES_FILE, indices)
 
     def _save(self, folder: str, name: str, values: NDArray[Any]) -> int:
         """Like `numpy.save`, which would not say that the disk is full. Returns the checksum."""
@@ -203,15 +209,6 @@ class Uploads:
                 file.write(part)
                 checksum.update(part)
         return checksum.value
-
-    def _fingerprint(self, label: str, values: NDArray[Any]) -> bytes:
-        digest = self._new_digest(label)
-        for chunk in fingerprint_chunks(values):
-            digest.update(chunk)
-        return digest.digest()
-
-    def _new_digest(self, *labels: str) -> hmac.HMAC:
-        return hmac.new(self._node.ledger.digest_key, "".join(label + "\0" for label in labels).encode(), "sha256")
 
 
 def _check_same(holder: Entry, stored: bytes | None, given: bytes, difference: str) -> None:

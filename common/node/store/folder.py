@@ -25,6 +25,7 @@ from common.node.site.settings import Settings
 from common.node.store import journal
 from common.node.store.checksums import StateDamaged
 from common.node.store.database import Database, absence, create
+from common.node.store.digests import is_chained
 from common.node.store.exclusions import WaitingLists
 from common.node.store.journal import SqliteJournal
 from common.node.store.layout import JOURNAL_FILE, Layout
@@ -61,6 +62,7 @@ class Store:
         self.exclusions = WaitingLists(layout.exclusions, self.ledger.database)
         self.unsettled: set[str] = set()
         self.epsilon_sum = 0.0
+        self.has_chained_digests = False  # then new samples need one too, to be compared with those
         self.entries_open_at_start: list[Entry] = []
         self._journals: dict[str, SqliteJournal] = {}  # of open batches, by folder
         self._accounts = threading.Lock()
@@ -96,6 +98,7 @@ class Store:
     def _count(self, entry: Entry) -> None:
         self._batch_bytes += 0 if entry.erased else entry.disk_bytes
         self.epsilon_sum += entry.epsilon
+        self.has_chained_digests |= is_chained(entry.samples_digest)
         if entry.unsettled:
             self.unsettled.add(entry.id)
         if entry.is_open:
