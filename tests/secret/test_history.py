@@ -128,3 +128,24 @@ def test_a_long_batch_is_found_among_many_short_ones_and_each_takes_bounded_room
     assert len(site.ledger.highest_marks(10**6)) <= 64 * len(entries) + 128
     site.ledger.update(long, published=False)
     assert site.source_of(samples) is None
+
+
+@pytest.mark.parametrize("rank", [0, 20, 63])
+@pytest.mark.parametrize("damaged", [2**63 - 1, -5, "text"])
+def test_a_damaged_mark_is_no_bound_of_the_search(site, rank, damaged):
+    batch = site.publish(samples := np.random.default_rng(1).standard_normal(200_000)).id
+    marks = site.ledger.highest_marks(64)
+    site.ledger.database.query("UPDATE fingerprints SET mark = ? WHERE mark = ?", damaged, marks.pop(rank))
+    assert site.ledger.highest_marks(64) == marks
+    assert site.source_of(samples) == batch
+
+
+@pytest.mark.parametrize("damaged", [b"cut", 7, bytes(512)])
+def test_damaged_pairs_hide_no_others(site, damaged):
+    hers, *his = np.random.default_rng(1).standard_normal((4, 50_000))
+    pairs = pairs_to_keep(Pairs(positions := np.arange(7, 50_000, 49), hers[positions].astype("f4")))
+    sound, *others = (site.ledger.update(entry, pairs=pairs).id for entry in [*map(site.publish, his)])
+    site.ledger.database.query("UPDATE batches SET pairs = ? WHERE id = ?", damaged, others[0])
+    site.ledger.database.query("UPDATE batches SET disk_bytes = 1 WHERE id = ?", others[1])
+    site.publish(hers)
+    assert site.earlier == sound

@@ -118,6 +118,7 @@ def test_a_variable_changes_one_key_of_a_table(config, monkeypatch):
     monkeypatch.setenv("CVRECON_CALIBRATION__ETA", "0.5..0.7")
     settings = load_settings(config)
     assert (settings.calibration.va, settings.calibration.eta) == (4, (0.5, 0.7))
+    assert settings.current_calibration().va == 4
     config.write_text(config.read_text().replace("\nva = 4", "\nva = 5"))
     assert (settings.current_calibration().va, settings.current_calibration().eta) == (5, (0.5, 0.7))
 

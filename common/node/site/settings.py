@@ -148,6 +148,7 @@ class Settings(_Listener, BaseSettings):
     etsi: EtsiSettings | None = None
 
     _source: tuple[Path, dict[str, Any]] | None = PrivateAttr(default=None)
+    _last_read: tuple[bytes, Calibration | None] | None = PrivateAttr(default=None)  # parsing takes milliseconds
 
     @classmethod
     def settings_customise_sources(
@@ -167,7 +168,16 @@ class Settings(_Listener, BaseSettings):
 
     def current_calibration(self) -> Calibration | None:
         """The file is read every time, so that an edit counts at once. Raises InputError while it is not valid."""
-        return (load_settings(self._source[0], **self._source[1]) if self._source else self).calibration
+        if self._source is None:
+            return self.calibration
+        (file, options), known = self._source, self._last_read
+        content = _content(file)
+        if known and known[0] == content:
+            return known[1]
+        calibration = load_settings(file, **options).calibration
+        if content is not None and content == _content(file):
+            self._last_read = content, calibration
+        return calibration
 
     @model_validator(mode="after")
     def _bob_knows_alice(self) -> Self:
@@ -209,6 +219,13 @@ def load_settings(path: str | os.PathLike[str], **overrides: Any) -> Settings:
         _config_file.reset(previous)
     settings._source = file, options
     return settings
+
+
+def _content(file: Path) -> bytes | None:
+    try:
+        return file.read_bytes()
+    except OSError:
+        return None
 
 
 def _variables_by_key() -> dict[str, str]:

@@ -34,20 +34,23 @@ class Checksum:
 
 
 def row_checksum(values: Iterable[Any]) -> int:
-    checksum = Checksum()
+    digest = xxh3_64()
+    add = digest.update
     for value in values:
-        if isinstance(value, bytes):
-            checksum.update(b"b%d:" % len(value))
-            checksum.update(value)
+        if isinstance(value, int):  # SQLite hands True back as 1, and 1 as 1.0
+            add(b"i%d;" % value)
+        elif isinstance(value, bytes):
+            add(b"b%d:" % len(value))
+            add(value)
         elif isinstance(value, str):
-            checksum.update(b"s%d:%s" % (len(value), value.encode()))
+            add(b"s%d:%s" % (len(value), value.encode()))
         elif value is None:
-            checksum.update(b"n")
+            add(b"n")
         elif isinstance(value, float) and not value.is_integer():
-            checksum.update(b"f%s;" % value.hex().encode())
-        else:  # SQLite hands True back as 1, and 1 as 1.0
-            checksum.update(b"i%d;" % value)
-    return checksum.value
+            add(b"f%s;" % value.hex().encode())
+        else:
+            add(b"i%d;" % value)
+    return digest.intdigest() >> 1
 
 
 def file_checksum(path: Path) -> int:

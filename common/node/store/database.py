@@ -11,6 +11,7 @@ import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -44,7 +45,7 @@ class Table:
     definitions: tuple[str, ...]
     key: str = ""  # for a table without row ids
 
-    @property
+    @cached_property
     def columns(self) -> str:
         return ", ".join(definition.split()[0] for definition in self.definitions)
 
@@ -190,7 +191,7 @@ class Database:
             if connection.in_transaction:
                 yield
                 return
-            if absence(self.path) or self.path.stat().st_ino != self._inode:
+            if not self._is_in_place():
                 raise self.condemn("was removed or replaced while the node ran")
             if has_log := self._schema.journal_mode == "WAL":
                 connection.execute("PRAGMA shrink_memory")  # or the cache would hide that the file was overwritten
@@ -211,6 +212,13 @@ class Database:
             if has_log:
                 with suppress(sqlite3.OperationalError):  # the log holds the commit until there is room
                     connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+
+    def _is_in_place(self) -> bool:
+        try:
+            status = os.stat(self.path)
+        except FileNotFoundError:
+            return False
+        return status.st_size > 0 and status.st_ino == self._inode
 
     def insert(self, table: Table, rows: Iterable[Row], replaced: Sequence[int] = ()) -> None:
         """`replaced` are the checksums of all stored rows that have the key of a new one."""

@@ -68,7 +68,7 @@ class History:
 
     def _swapped_with(self, samples: NDArray[Any]) -> str | None:
         """A recent batch in which these samples were Alice's: after a swap, each file is new to its node."""
-        if not (recent := self._ledger.recent_pairs(_RECENT_BATCHES)):
+        if not (recent := self._ledger.recent_pairs(_RECENT_BATCHES, 8 * _KEPT_PAIRS)):
             return None
         records = np.frombuffer(b"".join(pairs for _, pairs in recent), "<u4").reshape(len(recent), 2, -1)
         hers, own = records[:, 1].view("<f4"), samples[np.minimum(records[:, 0], len(samples) - 1)]
@@ -76,7 +76,8 @@ class History:
             hers, own = (side - side.mean(axis=1, keepdims=True) for side in (hers.astype("f8"), own.astype("f8")))
             own /= np.abs(own).max(axis=1, keepdims=True)
             same = (hers * own).sum(axis=1) ** 2 > _SAME**2 * (hers**2).sum(axis=1) * (own**2).sum(axis=1)
-        return recent[int(same.argmax())][0] if same.any() else None
+        alike = (self._ledger.get(recent[index][0]) for index in np.flatnonzero(same))
+        return next((entry.id for entry in alike if entry and entry.pairs), None)  # a damaged row has none
 
 
 def pairs_to_keep(pairs: Pairs) -> bytes | None:

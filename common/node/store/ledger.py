@@ -5,7 +5,8 @@ import re
 import secrets
 import time
 from collections.abc import Iterable, Iterator
-from dataclasses import astuple, dataclass, fields, replace
+from dataclasses import dataclass, fields, replace
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -74,6 +75,7 @@ class Entry:
 
 
 _KEYS = {"id": "id UNIQUE", "number": "number INTEGER PRIMARY KEY"}
+_values_of = attrgetter(*(field.name for field in fields(Entry)))
 NODE = Table("node", ("role TEXT", "digest_key BLOB"))
 BATCHES = Table("batches", tuple(_KEYS.get(field.name, field.name) for field in fields(Entry)))
 FINGERPRINTS = Table("fingerprints", ("mark INTEGER", "batch INTEGER", "length", "digest"), key="mark, batch")
@@ -93,7 +95,7 @@ SCHEMA = Schema(
 
 
 def row_of(entry: Entry) -> Row:
-    return Row.of(astuple(entry))
+    return Row.of(_values_of(entry))
 
 
 def first_rows(role: str, digest_key: bytes, first: standing.Standing) -> list[tuple[Table, Row]]:
@@ -151,13 +153,23 @@ class Ledger:
             self.database.delete(FINGERPRINTS, condition, json.dumps(list(new)), entry.number)
             self.database.insert(FINGERPRINTS, map(Row.of, new.values()))
 
-    def recent_pairs(self, count: int) -> list[tuple[str, bytes]]:
-        entries = self._select("pairs IS NOT NULL ORDER BY number DESC LIMIT ?", count)
-        return [(entry.id, entry.pairs) for entry in entries if entry.pairs]
+    def recent_pairs(self, count: int, size: int) -> list[tuple[str, bytes]]:
+        """Unchecked, since every batch looks at them all. Each has `size` bytes, and comes with its batch's id."""
+        recent = "SELECT id, pairs FROM batches WHERE pairs IS NOT NULL ORDER BY number DESC LIMIT ?"
+        return [row for row in self.database.query(recent, count) if isinstance(row[1], bytes) and len(row[1]) == size]
 
     def highest_marks(self, count: int) -> list[int]:
-        rows = self.database.select(FINGERPRINTS, "TRUE ORDER BY mark DESC LIMIT ?", count)
-        return [row.values[0] for row in rows if row.is_intact]
+        """Highest first. Only the two ends are checked: a damaged mark between them hides no other."""
+        highest = "SELECT mark FROM fingerprints WHERE typeof(mark) = 'integer' ORDER BY mark DESC LIMIT ?"
+        marks: list[int] = json.loads(
+            self.database.query(f"SELECT json_group_array(mark) FROM ({highest})", count)[0][0]
+        )
+        for end in (0, -1):
+            while marks and not any(
+                row.is_intact for row in self.database.select(FINGERPRINTS, "mark = ?", marks[end])
+            ):
+                marks.pop(end)
+        return marks
 
     def fingerprints_at(self, marks: list[int]) -> list[tuple[str, Fingerprint]]:
         """Those of published batches, each with its batch's id. A batch has so many that a damaged one is let go."""

@@ -62,7 +62,9 @@ class _BlockWriter:
 
 
 def _aligned_block() -> memoryview:
-    return memoryview(mmap.mmap(-1, BLOCK_BYTES, access=mmap.ACCESS_COPY))
+    """From the heap: a fresh mapping would cost a page fault every 4 KB."""
+    room = np.empty(BLOCK_BYTES + mmap.PAGESIZE, np.uint8)
+    return room[-room.ctypes.data % mmap.PAGESIZE :][:BLOCK_BYTES].data
 
 
 def _transfer(file: FileIO, move: Callable[[memoryview], int | None], block: memoryview) -> int:
