@@ -79,12 +79,16 @@ class Port(uvicorn.Server):
         await super().startup(sockets=[])
         self._accepting = self._node.spawn(self._accept())
 
-    async def on_tick(self, counter: int) -> bool:
-        if counter % 10 == 0:
+    async def main_loop(self) -> None:
+        """uvicorn's own would wake ten times a second to look for a stop."""
+        while not self._node.stopping.is_set():
+            await self.on_tick(0)  # renews the Date header
             self._forget_closed()
             if self._credentials.refresh():
                 self._node.spawn(_see_off(self._dismiss_all()))
-        return await super().on_tick(counter) or self._node.stopping.is_set()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(1):
+                    await self._node.stopping.wait()
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         self._accepting.cancel()
