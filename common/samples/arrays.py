@@ -10,23 +10,24 @@ from numpy.typing import NDArray
 from common.model.errors import InputError
 from common.samples.columns import Column, are_quadratures, choose_columns
 from common.samples.limits import check_values
+from common.samples.messages import listing, quote, unreadable
 from common.samples.model import CHUNK, Folder, Parts
 from common.samples.spool import collect
-
-_FIRST_VALUES = 1000
 
 
 def check_type(dtype: np.dtype[Any]) -> None:
     if dtype.hasobject:
         raise InputError("holds Python objects, not numbers; a pickle is never loaded", "unreadable_file")
+    if dtype.kind == "b":
+        raise unreadable("is a mask of bool values, not numbers")
     if not is_numeric(dtype):
         raise InputError(f"holds {dtype.name} values, not integers, floats or complex numbers", "unreadable_file")
 
 
 def is_numeric(dtype: np.dtype[Any]) -> bool:
     """True of a record too, if a field of it is a number."""
-    kinds = [dtype[field].kind for field in dtype.names] if dtype.names else [dtype.kind]
-    return not dtype.hasobject and any(kind in "iufc" for kind in kinds)
+    holds_numbers = any(is_numeric(dtype[field].base) for field in dtype.names or ()) or dtype.kind in "iufc"
+    return holds_numbers and not dtype.hasobject
 
 
 def check_shape(shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
@@ -49,25 +50,37 @@ def split_parts(array: NDArray[Any]) -> Parts:
     return (array.real, array.imag) if array.dtype.kind == "c" else (array,)
 
 
-def select(parts: Parts, wanted: str | None) -> Parts:
+def select(parts: Parts, wanted: str | None, *, judges: bool = True) -> Parts:
     """The vector, or the two vectors, that hold the samples. The long side of a table is time."""
     if parts[0].size == 0:
         return (np.empty(0),)
-    tables = [np.atleast_1d(part.squeeze()) for part in parts]
-    vectors: dict[int, tuple[str, Parts]]
+    tables, beside = [np.atleast_1d(part.squeeze()) for part in parts], ""
     if fields := tables[0].dtype.names:
         if tables[0].ndim > 1:
             raise InputError(f"holds records in the shape {parts[0].shape}; give one row of them", "ambiguous_input")
-        numeric = [(index, name) for index, name in enumerate(fields) if tables[0].dtype[name].kind in "iufc"]
-        vectors = {index: (name, split_parts(tables[0][name])) for index, name in numeric}
+        vectors = {at: (name, held) for at, name in enumerate(fields) if (held := _field_parts(tables[0][name]))}
+        beside = listing([quote(name) for at, name in enumerate(fields) if at not in vectors])
+        if not vectors:
+            raise unreadable(f"has no field that is a vector, or I and Q, only {beside}")
     else:
         tables = [table.T if len(table) < table.shape[-1] else table for table in tables]
         tables = [table.reshape(len(table), -1) for table in tables]
         vectors = {index: ("", tuple(table[:, index] for table in tables)) for index in range(tables[0].shape[1])}
-        if len(vectors) == 1 and wanted is not None and not wanted.isdecimal():
-            wanted = None  # one option serves both sites' files, and this name is for the other's table
-    columns = [Column(index, name, len(held) == 2, partial(_top, held[0])) for index, (name, held) in vectors.items()]
-    return tuple(part for column in choose_columns(columns, wanted) for part in vectors[column.index][1])
+    columns = [Column(index, name, partial(real_vector, held)) for index, (name, held) in vectors.items()]
+    chosen = choose_columns(columns, wanted, beside=beside if judges else "")
+    return tuple(part for column in chosen for part in vectors[column.index][1])
+
+
+def real_vector(vectors: Parts) -> NDArray[Any] | None:
+    return vectors[0] if len(vectors) == 1 else None
+
+
+def _field_parts(field: NDArray[Any]) -> Parts:
+    """A field may be an array or a record itself. It counts only if it leaves no choice."""
+    try:
+        return select(split_parts(field), None) if is_numeric(field.dtype) else ()
+    except InputError:
+        return ()
 
 
 def interleave(vectors: Parts, spool: Folder) -> NDArray[Any]:
@@ -86,7 +99,3 @@ def interleave(vectors: Parts, spool: Folder) -> NDArray[Any]:
         return np.lib.stride_tricks.as_strided(first, (len(first) * len(vectors),), (dtype.itemsize,))
     starts = range(0, len(first), CHUNK)
     return collect((np.stack([vector[at : at + CHUNK] for vector in vectors], axis=1) for at in starts), dtype, spool)
-
-
-def _top(vector: NDArray[Any]) -> NDArray[Any]:
-    return vector[:_FIRST_VALUES]

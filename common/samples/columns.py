@@ -3,13 +3,14 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import permutations
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from common.model.errors import InputError
-from common.samples.messages import ambiguous, listing, quote
+from common.samples.flaws import advice, find_flaws
+from common.samples.messages import ambiguous, idle, listing, quote
 
 _QUADRATURES = [
     ("i", "q"),
@@ -21,38 +22,51 @@ _QUADRATURES = [
     ("x", "p"),
     ("q", "p"),
 ]
-_NOT_A_QUADRATURE = {"alice", "bob", "tx", "rx", "time", "index"}
+_NOT_A_QUADRATURE = {"alice", "bob", "tx", "rx", "time", "index", "basis", "sent", "received"}
+_BY_INDEX = "index:"
 
 
 @dataclass(frozen=True)
 class Column:
-    """`index` counts from 0 in the file. `first_values` gives the top of the column, to tell a time axis by."""
+    """`index` counts from 0 in the file. `values` gives some of a real column, and None for a complex one."""
 
     index: int
     name: str
-    is_complex: bool
-    first_values: Callable[[], NDArray[Any]]
+    values: Callable[[], NDArray[Any] | None]
 
 
-def choose_columns(columns: Sequence[Column], wanted: str | None, *, names_are_sure: bool = True) -> list[Column]:
-    """One column, or the two that hold I and Q. Names taken from a comment are not sure to be names."""
+def choose_columns(
+    columns: Sequence[Column], wanted: str | None, *, names_are_sure: bool = True, beside: str = ""
+) -> list[Column]:
+    """One column, or the two that hold I and Q. `beside` tells of others, which hold no plain numbers."""
     if wanted is not None:
         return _named(columns, wanted)
-    if len(columns) == 1:
+    if len(columns) == 1 and not beside:
         return list(columns)
-    if len(columns) == 2 and not any(column.is_complex for column in columns):
-        first, second = columns
-        for pair in [first, second], [second, first]:
-            if are_quadratures(pair[0].name, pair[1].name):
-                return pair
-        words = {*_words(first.name), *_words(second.name)}
-        named_otherwise = words if names_are_sure else words & _NOT_A_QUADRATURE
-        if not named_otherwise and _is_axis(first.first_values()) == _is_axis(second.first_values()):
-            return [first, second]
+    values = [column.values() for column in columns]
+    flaws = find_flaws(values)
+    usable = [column for column, flaw in zip(columns, flaws, strict=True) if not flaw]
+    real = [column for column, flaw, held in zip(columns, flaws, values, strict=True) if not flaw and held is not None]
+    pair = [real[at] for at in named_quadratures([column.name for column in real])]
+    words = {word for column in real for word in _words(column.name)}
+    is_named_otherwise = not pair and names_are_sure and words
+    if not pair and len(real) == len(usable) == 2 and not words & _NOT_A_QUADRATURE:
+        pair = real
+    leaves_no_choice = len(usable) == len(columns) == 1 or (pair and len(columns) == 2 and not is_named_otherwise)
+    if leaves_no_choice and (names_are_sure or not beside):  # words with no header may be damaged numbers
+        return pair or usable
+    choices = [_selector(columns, column) for column, flaw in zip(columns, flaws, strict=True) if not flaw]
+    shown = listing([_list([column]) + (flaw and f" is {flaw}") for column, flaw in zip(columns, flaws, strict=True)])
     raise ambiguous(
-        f"has {len(columns)} columns: {_list(columns)}; choose one with --column NAME or INDEX, "
-        f"or I and Q with, say, --column {columns[-2].index}+{columns[-1].index}"
+        f"has {len(columns)} column{'s' * (len(columns) > 1)} of numbers{beside and f' beside {beside}'}: {shown}"
+        + advice("column", choices, [_selector(columns, column) for column in pair])
     )
+
+
+def named_quadratures(names: Sequence[str]) -> tuple[int, ...]:
+    """The places of I and of Q, if the names leave no choice."""
+    pairs = [pair for pair in permutations(range(len(names[:20])), 2) if are_quadratures(*(names[at] for at in pair))]
+    return pairs[0] if len(pairs) == 1 else ()
 
 
 def are_quadratures(first: str, second: str) -> bool:
@@ -69,43 +83,42 @@ def split_pair(wanted: str) -> list[str]:
 
 
 def _named(columns: Sequence[Column], wanted: str) -> list[Column]:
-    chosen = []
-    for name in [wanted] if _matches(columns, wanted) else split_pair(wanted):
-        found = _matches(columns, name)
-        if len(found) > 1:
-            raise ambiguous(f"has several columns called {quote(name)}: {_list(found)}; give --column an index")
+    halves = [wanted] if _matches(columns, wanted) else split_pair(wanted)
+    matches = [_matches(columns, name) for name in halves]
+    if len(columns) == 1 and not (columns[0].name or wanted.removeprefix(_BY_INDEX).isdecimal()):
+        raise idle("column", "holds one vector, with no name")
+    for name, found in zip(halves, matches, strict=True):
         if not found:
-            raise InputError(
-                f"has no column of numbers {quote(name)}; --column can be {_list(columns)}", "invalid_option"
-            )
-        chosen += found
-    if len(chosen) == 2 and (chosen[0] is chosen[1] or any(column.is_complex for column in chosen)):
+            raise InputError(f"has no column of numbers {quote(name)}, only {_list(columns)}", "invalid_option")
+    for name, found in zip(halves, matches, strict=True):
+        if len(found) > 1:
+            meant = "+".join(f"{_BY_INDEX}{each[0].index}" for each in matches)
+            clash = "is both a name and an index" if name.isdecimal() else "names several columns"
+            raise ambiguous(f"{quote(name)} {clash}: {_list(found)}; choose by index, such as --column {meant}")
+    chosen = [found[0] for found in matches]
+    if len(chosen) == 2 and (chosen[0] is chosen[1] or any(column.values() is None for column in chosen)):
         raise InputError(f"--column {quote(wanted)} must name two different real columns", "invalid_option")
     return chosen
 
 
 def _matches(columns: Sequence[Column], name: str) -> list[Column]:
-    return (
-        [column for column in columns if str(column.index) == name]
-        or [column for column in columns if column.name == name]
-        or [column for column in columns if column.name.casefold() == name.casefold()]
-    )
+    """Those of that name, and then the one of that index."""
+    named = [column for column in columns if column.name == name] or [
+        column for column in columns if column.name.casefold() == name.casefold()
+    ]
+    return named + [one for one in columns if str(one.index) == name.removeprefix(_BY_INDEX) and one not in named]
+
+
+def _selector(columns: Sequence[Column], column: Column) -> str:
+    """A value of --column that picks this one alone. On the command line, a comma parts the two sites."""
+    names = [column.name] if re.fullmatch(r"\w[\w .()\[\]/-]{0,59}(?<! )", column.name) else []
+    sure = (name for name in [*names, str(column.index)] if _matches(columns, name) == [column])
+    return next(sure, f"{_BY_INDEX}{column.index}")
 
 
 def _words(name: str) -> list[str]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()
     return re.findall(r"[^\W\d_]+|\d+", re.sub(r"\bin[- _]phase", "inphase", spaced))
-
-
-def _is_axis(values: NDArray[Any]) -> bool:
-    """Whether these count or tell the time. A few values of noise may rise by chance, but not evenly."""
-    if len(values) < 3:
-        return False
-    with np.errstate(all="ignore"):
-        steps = np.diff(values.astype(np.float64))
-        if len(values) < 16:
-            return bool(steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0))
-        return bool(steps.any() and ((steps >= 0).all() or (steps <= 0).all()))
 
 
 def _list(columns: Sequence[Column]) -> str:

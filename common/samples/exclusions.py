@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Set
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from common.model.batch import MAX_SAMPLES
 from common.model.errors import InputError
+from common.samples.messages import cause_alone
 from common.samples.model import Folder, Request, Samples, chunks
 from common.samples.reader import as_samples, open_request
 
@@ -23,8 +25,9 @@ def read_indices(source: IndexSource, *, name: str | None = None, spool: Folder 
         except InputError as error:
             if error.code != "empty_input":
                 # The options that the readers suggest describe the sample files.
-                cause = error.message.partition("; choose one with --")[0].partition("; if it is raw")[0]
-                hint = "" if cause == error.message else "; it must hold one list of indices and nothing else"
+                cause = cause_alone(error)
+                is_plain = cause == error.message and "is a mask" not in cause
+                hint = "" if is_plain else "; it must hold one list of indices and nothing else"
                 raise InputError(cause + hint, error.code) from None
             indices = Samples(np.empty(0, np.int64), 1, name)
     elif getattr(source, "dtype", None) == np.bool_:
@@ -41,6 +44,8 @@ def read_indices(source: IndexSource, *, name: str | None = None, spool: Folder 
             raise _invalid(
                 indices, f"item {start + at} is {chunk[at]}; an index is a whole number from 0 to {MAX_SAMPLES - 1:,}"
             )
+    if _is_mask(indices.values):
+        raise _invalid(indices, "is a mask of zeros and ones; give the indices of the ones, as numpy.flatnonzero does")
     return indices
 
 
@@ -55,13 +60,19 @@ def exclusion_mask(
     if len(indices.values) and highest >= entries:
         hint = "; indices count from 0" if highest == entries else ""
         raise _invalid(indices, f"index {highest} is out of range: {samples.name} has {entries:,} entries{hint}")
-    if len(indices.values) == entries > 2 and highest <= 1:
-        raise _invalid(indices, "is a mask of zeros and ones; give the indices of the ones")
     mask = np.zeros(-(-len(samples.values) // 8), np.uint8)
     for _, chunk in chunks(indices.values):
         first = chunk.astype(np.int64) * per_entry
         np.bitwise_or.at(mask, first >> 3, (((1 << per_entry) - 1) << (first & 7)).astype(np.uint8))
     return mask
+
+
+def _is_mask(values: NDArray[Any]) -> bool:
+    """Of any length, and whatever stands for its ones: no list of indices repeats two of them over and over."""
+    if len(values) <= 2 or (len(values) <= 16 and values.max() > 1):
+        return False
+    low, high = values.min(), values.max()
+    return all(((chunk == low) | (chunk == high)).all() for _, chunk in chunks(values))
 
 
 def _invalid(indices: Samples, cause: str) -> InputError:

@@ -22,6 +22,8 @@ from common.samples.variables import Item, Unusable, listed, read_variable
 MAX_CHUNK_BYTES = 1 << 28  # a compressed chunk is unpacked whole
 _CHUNKS_AT_A_TIME = 256  # the library spends kilobytes on each chunk of one read
 _MATLAB_NUMBERS = ("double", "single", "int", "uint")
+_BUILT_IN_FILTERS = {*range(1, 7), h5py.h5z.FILTER_LZF}
+_FILTERS = {307: "bzip2", 32001: "Blosc", 32004: "LZ4", 32008: "bitshuffle", 32015: "Zstandard", 32026: "Blosc2"}
 
 
 def read_hdf5(file: IO[bytes], request: Request) -> Parts:
@@ -84,7 +86,18 @@ def _describe(name: str, dataset: Any, file: IO[bytes], spool: Folder) -> Item:
 
 
 def _load(dataset: Any, transposed: bool, file: IO[bytes], spool: Folder) -> Parts:
-    array = _read(dataset, file, spool)
+    try:
+        array = _read(dataset, file, spool)
+    except OSError:
+        pipeline = dataset.id.get_create_plist()
+        for number, _, _, name in map(pipeline.get_filter, range(pipeline.get_nfilters())):
+            if number not in _BUILT_IN_FILTERS:
+                called = _FILTERS.get(number) or quote(name.decode("latin-1"))
+                raise unreadable(
+                    f"needs the HDF5 compression filter {number} ({called}), which is not installed; "
+                    "save it with gzip compression or none"
+                ) from None
+        raise
     return split_parts(array.T if transposed else array)
 
 

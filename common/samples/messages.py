@@ -10,6 +10,20 @@ _LISTED = 20
 _FAULTS_OF_THE_MACHINE = {errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE, errno.ENOMEM}
 
 
+class IdleOption(InputError):
+    """An option has no effect on this file. It may be meant for the other site's."""
+
+    code = "invalid_option"
+
+    @property
+    def option(self) -> str:
+        return self.message.rpartition(" --")[2].partition(" ")[0]
+
+
+def idle(option: str, cause: str) -> IdleOption:
+    return IdleOption(f"{cause}, so --{option} has no effect on it; leave that out")
+
+
 def unreadable(cause: str) -> InputError:
     return InputError(cause, "unreadable_file")
 
@@ -20,6 +34,11 @@ def ambiguous(cause: str) -> InputError:
 
 def empty() -> InputError:
     return InputError("is empty: it holds no samples", "empty_input")
+
+
+def cause_alone(error: InputError) -> str:
+    """Without the advice on options, for where there are none."""
+    return error.message.partition("; choose ")[0].partition("; if it is raw")[0]
 
 
 def quote(text: str) -> str:
@@ -37,7 +56,7 @@ def naming(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{name}: {error.message}", error.code) from None
+        raise type(error)(f"{name}: {error.message}", error.code) from None
 
 
 @contextmanager

@@ -44,7 +44,7 @@ def read_npy(file: IO[bytes], request: Request) -> Parts:
     extra = file_size(file) - header.offset - header.size
     if extra > 0:
         raise unreadable(f"has {extra:,} bytes after its array, as if several were saved to one file; save one")
-    return select(header.parts(map_bytes(file, header.offset, header.size)), request.column)
+    return select(header.parts(map_bytes(file, header.offset, header.size)), request.column, judges=not request.indices)
 
 
 def read_npz(archive: zipfile.ZipFile, request: Request) -> Parts:
@@ -74,9 +74,12 @@ def _load_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, header: _Hea
 def _read_header(stream: IO[bytes]) -> _Header:
     head = io.BytesIO(stream.read(_HEADER_BYTES))
     try:
-        first_version = np.lib.format.read_magic(head) == (1, 0)
-        parse = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
+        version = np.lib.format.read_magic(head)
+        length = int.from_bytes(head.read(2 if version == (1, 0) else 4), "little")
+        # NumPy has no public parser for version 3, which is version 2 in UTF-8.
+        text = head.read(length).decode("utf-8" if version >= (3, 0) else "latin-1").encode("ascii", "backslashreplace")
         with warnings.catch_warnings(action="ignore"):
-            return _Header(*parse(head), head.tell())
+            described = np.lib.format.read_array_header_2_0(io.BytesIO(len(text).to_bytes(4, "little") + text))
+        return _Header(*described, head.tell())
     except Exception:  # the header is parsed as a Python literal, which fails in many ways
         raise unreadable("has a damaged .npy header") from None

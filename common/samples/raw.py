@@ -1,6 +1,7 @@
 """Binary files with no header, whose type the user names."""
 
 import re
+import string
 from typing import IO, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from common.samples.model import Parts
 from common.samples.spool import file_size, map_bytes
 
 _SIGMF_TYPE = re.compile(r"([rc])(f32|f64|[iu](?:8|16|32))(?:_(le|be))?")
+_TEXT = string.printable.encode()
 _NUMPY_TYPE = re.compile(
     r"([<>=|]?)(u?int(?:8|16|32|64)|float(?:16|32|64)|complex(?:64|128)|single|double|[iufc]\d\d?)"
 )
@@ -46,6 +48,11 @@ def parse_dtype(name: str) -> np.dtype[Any]:
 
 def read_raw(file: IO[bytes], type_name: str) -> Parts:
     dtype, size = parse_dtype(type_name), file_size(file)
+    # A header of no known format, if it is text. The codes of an 8-bit ADC may look like that.
+    head = file.read(1 << 12)
+    lead, printable = len(head) - len(head.lstrip(_TEXT)), 1 - len(head.translate(None, _TEXT)) / len(head)
+    if dtype.itemsize > (2 if dtype.names else 1) and printable**lead < 1e-12:
+        raise unreadable(f"starts with a header, {quote(head[:lead].decode())}, so it is not raw; cut the header off")
     check_shape((size // dtype.itemsize,), dtype)
     if size % dtype.itemsize:
         raise unreadable(

@@ -10,14 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from common.model.errors import InputError
-from common.samples import archives, matlab, npy, raw, sigmf
+from common.samples import archives, foreign, matlab, npy, raw, sigmf
 from common.samples.arrays import check_shape, check_type, interleave, select, split_parts
-from common.samples.formats import recognise
+from common.samples.checks import check_overload
+from common.samples.formats import recognise, scpi_block
 from common.samples.hdf5_process import read_hdf5_apart
 from common.samples.limits import check_bytes, check_values
-from common.samples.messages import empty, naming, parsing, unreadable
+from common.samples.messages import cause_alone, empty, idle, naming, parsing, unreadable
 from common.samples.model import Folder, Parts, Request, Samples
-from common.samples.spool import MEMORY_BYTES, file_size, scratch_file
+from common.samples.spool import MEMORY_BYTES, file_size, read_blocks, scratch_file
+from common.samples.text.octave import read_octave
 from common.samples.text.table import read_text
 
 
@@ -47,8 +49,9 @@ def read_samples(
     `variable` picks an array of a container, `column` a column of a table, and `dtype` is the type of a raw file.
     An array of over 32 MiB is a read-only mapped file. Raises InputError, which names the file and the cause.
     """
-    values = open_samples(path, variable=variable, column=column, dtype=dtype).values
-    return values.copy() if values.nbytes <= MEMORY_BYTES else values
+    samples = open_samples(path, variable=variable, column=column, dtype=dtype)
+    check_overload(samples)
+    return samples.values.copy() if samples.values.nbytes <= MEMORY_BYTES else samples.values
 
 
 def as_samples(array: ArrayLike, name: str) -> Samples:
@@ -67,7 +70,7 @@ def as_samples(array: ArrayLike, name: str) -> Samples:
         try:
             vectors = select(split_parts(plain), None)
         except InputError as error:
-            cause = f"has the shape {plain.shape}; give a vector, or two real columns that are I and Q"
+            cause = f"of shape {plain.shape}, {cause_alone(error)}; give one vector, real or complex, or I and Q"
             raise InputError(cause, error.code) from None
         return Samples(interleave(vectors, None), len(vectors), name)
 
@@ -107,10 +110,20 @@ def _read(file: IO[bytes], path: Path | None, request: Request) -> tuple[str, Pa
     """`path` is None for what came out of a compressed file."""
     format = recognise(file, request.dtype is not None)
     file.seek(0)
+    if request.variable is not None and format in ("text", "npy", "raw", "wav"):
+        raise idle("variable", f"is {format}, with no named arrays")
+    if request.dtype is not None and format == "text":
+        raise idle("dtype", "is text")
     if format == "text":
         return format, read_text(file, request)
     with parsing(format):
         match format:
+            case "octave":
+                return "text", read_octave(file, request)
+            case "wav":
+                return format, foreign.read_wav(file, request)
+            case "mat4":
+                return format, foreign.read_matlab4(file, request)
             case "npy":
                 return format, npy.read_npy(file, request)
             case "raw":
@@ -130,10 +143,14 @@ def _read(file: IO[bytes], path: Path | None, request: Request) -> tuple[str, Pa
                 if any(name.endswith(".npy") for name in archive.namelist()):
                     return "npz", npy.read_npz(archive, request)
                 blocks = archives.unzip_only_member(archive)
+            case "scpi":
+                start, size = scpi_block(file) or (0, 0)
+                file.seek(start)
+                blocks = read_blocks(file, size)
             case _:
                 blocks = archives.decompress(file, format)
         if path is None:
-            raise unreadable("is compressed twice over; unpack it first")
+            raise unreadable("is packed twice over; unpack it first")
         return _read_unpacked(blocks, request)
 
 

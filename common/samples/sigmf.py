@@ -1,11 +1,12 @@
 """SigMF: a `.sigmf-meta` file beside its data, or an archive of such pairs. Integers are not rescaled."""
 
+import contextlib
 import hashlib
 import json
 import tarfile
 import zipfile
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
@@ -18,7 +19,7 @@ from common.model.text import decode_text
 from common.samples.archives import open_member
 from common.samples.arrays import split_parts
 from common.samples.limits import check_array_count, check_expansion
-from common.samples.messages import naming, parsing, quote, unreadable
+from common.samples.messages import idle, naming, parsing, quote, unreadable
 from common.samples.model import Folder, Parts, Request, chunks
 from common.samples.raw import sigmf_type
 from common.samples.spool import collect, copy_bytes, file_size, map_bytes
@@ -48,11 +49,20 @@ def find_metadata(path: Path) -> Path | None:
     """The metadata of a recording that is named by its data file, or by the name that its two files share."""
     if path.suffix.lower() == DATA:
         meta = _with_suffix(path, META)
+    elif path.suffix.lower() == META:
+        return None
     elif not path.exists():
         meta = Path(f"{path}{META}")
-    else:
-        return None
+    else:  # a data file of another name is named in its metadata
+        return next((meta for meta in sorted(path.parent.glob(f"*{META}")) if _dataset_of(meta) == path.name), None)
     return meta if meta.is_file() else None
+
+
+def _dataset_of(meta: Path) -> object:
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
+        if meta.is_file() and meta.stat().st_size <= MAX_META_BYTES:
+            return json.loads(decode_text(meta.read_bytes()))["global"]["core:dataset"]
+    return None
 
 
 def read_pair(file: IO[bytes], path: Path | None, request: Request) -> Parts:
@@ -120,7 +130,11 @@ def _read_archive(members: Mapping[str, _Member], request: Request) -> Parts:
 
 
 def _read(recordings: list[Variable], request: Request) -> Parts:
-    return read_variable(recordings, Request(column=request.column) if len(recordings) == 1 else request)
+    if len(recordings) > 1:
+        return read_variable(recordings, request)
+    if not recordings[0].name.endswith(request.variable or ""):
+        raise idle("variable", "is one SigMF recording")
+    return read_variable(recordings, replace(request, variable=recordings[0].name))
 
 
 def _tar_header(name: str, size: int) -> bytes:
@@ -172,6 +186,10 @@ def _parse(member: _Member) -> _Metadata:
         for capture in document.get("captures", [])
         if capture.get("core:header_bytes")
     ]
+    # The indices of a recording that is split over several files run on from one to the next.
+    offset = _count(fields, "core:offset", 0)
+    if all(row >= offset for row, _ in headers):
+        headers = [(row - offset, size) for row, size in headers]
     channels, trailing_bytes = _count(fields, "core:num_channels", 1), _count(fields, "core:trailing_bytes", 0)
     return _Metadata(dtype, channels, dataset, fields.get("core:sha512"), sorted(headers), trailing_bytes)
 

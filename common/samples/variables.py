@@ -1,17 +1,22 @@
 """Decide which array of a container holds the samples."""
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from common.model.errors import InputError
-from common.samples.arrays import check_shape, is_numeric, select
-from common.samples.columns import split_pair
+from common.samples.arrays import check_shape, is_numeric, real_vector, select
+from common.samples.columns import named_quadratures, split_pair
+from common.samples.flaws import advice, find_flaws
 from common.samples.messages import ambiguous, empty, listing, quote, unreadable
 from common.samples.model import Parts, Request
+
+_JUDGED_VALUES = 1 << 24  # so many are loaded just to word a refusal
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,10 @@ def read_variable(items: Sequence[Item], request: Request) -> Parts:
         chosen = [_named(items, name) for name in names]
     for variable in chosen:
         check_shape(variable.shape, variable.dtype)
-    vectors = tuple(vector for variable in chosen for vector in select(variable.load(), request.column))
+    vectors = tuple(part for one in chosen for part in select(one.load(), request.column, judges=not request.indices))
+    is_guess = len(items) > 1 and request.variable is None and request.column is None and not request.indices
+    if is_guess and (flaw := find_flaws([real_vector(vectors)])[0]):
+        raise ambiguous(f"holds {_list(items)}, and {quote(chosen[0].name)} is {flaw}{advice('variable', [])}")
     if len(chosen) == 2 and (chosen[0] is chosen[1] or len(vectors) != 2 or len(vectors[0]) != len(vectors[1])):
         raise InputError(f"I and Q must be two real vectors of one length, not {_list(chosen)}", "invalid_option")
     return vectors
@@ -61,10 +69,22 @@ def _only(items: Sequence[Item]) -> Variable:
     if not candidates and len(variables) == len(items):
         candidates = variables
     if len(candidates) > 1:
-        raise ambiguous(f"holds {len(candidates)} arrays: {_list(candidates)}; choose one with --variable NAME")
+        is_small = sum(math.prod(variable.shape) for variable in candidates) <= _JUDGED_VALUES
+        flaws = find_flaws([_real_values(variable) if is_small else None for variable in candidates])
+        shown = [_list([one]) + (flaw and f" is {flaw}") for one, flaw in zip(candidates, flaws, strict=True)]
+        names = [one.name for one, flaw in zip(candidates, flaws, strict=True) if not flaw]
+        pair = [names[at] for at in named_quadratures(names)]
+        raise ambiguous(f"holds {len(candidates)} arrays: {listing(shown)}{advice('variable', names, pair)}")
     if not candidates:
         raise unreadable(f"holds no array of numbers, only {_list(items)}") if items else empty()
     return candidates[0]
+
+
+def _real_values(variable: Variable) -> NDArray[Any] | None:
+    with contextlib.suppress(InputError):
+        check_shape(variable.shape, variable.dtype)
+        return real_vector(select(variable.load(), None))
+    return None
 
 
 def _named(items: Sequence[Item], name: str) -> Variable:

@@ -78,7 +78,7 @@ class Acquisition:
             raise InputError(f"{paths[0]}: its {sigmf.META} file is not beside it", "unreadable_file")
         return _only(paths, "keep one, or choose with --pattern")
 
-    def open(self, reading: Mapping[str, str], spool: Path) -> Samples:
+    def open(self, spool: Path, **reading: str) -> Samples:
         samples = open_samples(self.samples_file(), spool=spool, **reading)
         check_batch(samples)
         return samples
@@ -91,7 +91,9 @@ class Acquisition:
     def excluded_entries(self, common: Path | None) -> NDArray[np.int64] | None:
         """Those of all its lists, and of the one that is `common` to all acquisitions."""
         lists = [read_indices(path).values.astype(np.int64) for path in self._exclusion_files(common)]
-        return np.concatenate(lists) if lists else None
+        joined = np.concatenate(lists) if lists else None
+        # Short lists that overlap would look like a mask.
+        return np.unique(joined) if joined is not None and len(np.unique(joined)) <= 2 and len(lists) > 1 else joined
 
     def excluded_mask(self, common: Path | None, samples: Samples) -> NDArray[np.uint8] | None:
         """The same, checked against the samples, as `Batch.excluded`."""

@@ -1,6 +1,7 @@
 """The two sites' finished folders, as the batches of one block."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 from common.model.batch import Batch
@@ -9,6 +10,7 @@ from common.model.errors import InputError
 from common.model.options import BatchOptions
 from common.samples.exclusions import read_indices
 from cvrecon._acquisitions.acquisition import Acquisition, list_acquisitions, names_within
+from cvrecon._acquisitions.readings import open_both
 from cvrecon._local import check_pair, pair_mask
 
 _NEEDED_KEYS = {key for key, field in Calibration.model_fields.items() if field.is_required()}
@@ -53,7 +55,7 @@ class FolderPair:
         if not self.has_bound(stem):
             raise InputError(f"{halves[0].paths[0]}: has no calibration at either site", "no_secret_bound")
         calibrations = self._calibration(*halves), self._calibration(*reversed(halves))
-        alice, bob = (half.open(reading, spool) for half, reading in zip(halves, readings, strict=True))
+        alice, bob = open_both([partial(half.open, spool) for half in halves], readings)
         check_pair(alice, bob)
         pair_mask(alice, bob, self._exclude)
         hers, his = (

@@ -32,7 +32,10 @@ def samples_body(source: Source) -> Body:
         parts = [_bytes_body(piece) if isinstance(piece, bytes) else file_body(str(piece)) for piece in pieces]
         return Body(sum(part.size for part in parts), lambda: (chunk for part in parts for chunk in part.chunks()))
     samples = as_samples(source, "samples")
-    return array_body(samples.values if samples.samples_per_entry == 1 else samples.values.reshape(-1, 2))
+    if samples.samples_per_entry == 1:
+        return array_body(samples.values)
+    # As records, which say that they are I and Q. Of two columns, the node would have to judge that again.
+    return array_body(samples.values.view([("real", samples.values.dtype), ("imag", samples.values.dtype)]))
 
 
 def array_body(array: NDArray[Any]) -> Body:

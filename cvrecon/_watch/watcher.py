@@ -142,7 +142,7 @@ class Watcher:
         """Read it as the node will. Raises InputError if it is unusable, or by its own account not whole."""
         rules = self._rules
         acquisition.calibration_keys()
-        samples = acquisition.open(rules.reading, self._spool)
+        samples = acquisition.open(self._spool, **rules.reading)
         count, count_before = len(samples.values), self._last_samples
         self._last_samples = count
         if has_blanks(samples, acquisition.excluded_mask(rules.exclude, samples)):

@@ -1,6 +1,7 @@
 """How `--variable`, `--column` and `--dtype` apply to the two sites' files."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -34,9 +35,10 @@ class Reading:
 
     def open_pair(self, alice_file: Path, bob_file: Path, spool: Path) -> tuple["Samples", "Samples"]:
         from common.samples import open_samples
+        from cvrecon._acquisitions.readings import open_both
 
-        alice = open_samples(alice_file, spool=spool, **self.at("alice"))
-        bob = open_samples(bob_file, spool=spool, **self.at("bob"))
+        openers = [partial(open_samples, file, spool=spool) for file in (alice_file, bob_file)]
+        alice, bob = open_both(openers, [self.at("alice"), self.at("bob")])
         if alice_file.resolve() == bob_file.resolve() and self.at("alice") == self.at("bob"):
             say(f"warning: both sides are the same samples of {alice_file}; --variable or --column takes ALICE,BOB")
         return alice, bob

@@ -19,6 +19,7 @@ from hypothesis import strategies as st
 
 from common.model.errors import InputError
 from common.samples import hdf5, limits, open_samples, read_samples, reader, sigmf, spool
+from cvrecon._client.bodies import samples_body
 
 VALUES = np.random.default_rng(3).integers(0, 100, 40)
 MATLAB_FILES = Path(scipy.io.matlab.__file__).parent / "tests" / "data"
@@ -129,7 +130,7 @@ def test_damage_gives_samples_or_an_input_error(upload, writer, data):
 
 @pytest.mark.skipif(not MATLAB_FILES.is_dir(), reason="this SciPy comes without its test files")
 @pytest.mark.parametrize("name", ["testdouble", "testcomplex", "testminus"])
-@pytest.mark.parametrize("version", ["6.1_SOL2", "6.5.1_GLNX86", "7.4_GLNX86"])
+@pytest.mark.parametrize("version", ["4.2c_SOL2", "6.1_SOL2", "6.5.1_GLNX86", "7.4_GLNX86"])
 def test_files_that_matlab_wrote(name, version):
     path = MATLAB_FILES / f"{name}_{version}.mat"
     expected = scipy.io.loadmat(path)[name].ravel() * 1.0
@@ -276,6 +277,32 @@ def test_sigmf_channels_and_headers(upload):
     captures = [{"core:sample_start": start, "core:header_bytes": 3} for start in (0, 2)]
     files = recording("cu8", b"HHH\1\2\3\4HHH\5\6T", captures, trailing_bytes=1)
     assert read_samples(upload(tarred(files))).tolist() == [1, 2, 3, 4, 5, 6]
+
+
+@pytest.mark.parametrize(("offset", "first"), [(0, 0), (50, 50), (50, 0)])
+def test_sigmf_headers_count_from_the_offset(upload, offset, first):
+    captures = [{"core:sample_start": first + start, "core:header_bytes": 3} for start in (0, 2)]
+    files = recording("cu8", b"HHH\1\2\3\4HHH\5\6", captures, offset=offset)
+    assert read_samples(upload(tarred(files))).tolist() == [1, 2, 3, 4, 5, 6]
+
+
+@pytest.mark.parametrize("name", ["run.1.dat", "capture.bin"])
+def test_a_data_file_of_any_name_is_read_by_its_metadata(tmp_path, upload, name):
+    meta, data = recording("cu8", b"HH\1\2\3\4", [{"core:header_bytes": 2}], dataset=name).values()
+    for file, content in {"run.1.sigmf-meta": meta, name: data, "a.sigmf-meta": b"[", "other.bin": data}.items():
+        (tmp_path / file).write_bytes(content)
+    sent = upload(b"".join(samples_body(tmp_path / name).chunks()))
+    for path, dtype in (tmp_path / name, None), (tmp_path / name, "int16"), (sent, None):
+        assert read_samples(path, dtype=dtype).tolist() == [1, 2, 3, 4]
+    assert len(read_samples(tmp_path / "other.bin", dtype="u1")) == 6
+
+
+def test_a_missing_hdf5_filter_is_named(tmp_path):
+    with h5py.File(tmp_path / "x.h5", "w") as root:
+        dataset = root.create_dataset("x", (40,), "f8", chunks=(40,), compression=32015, allow_unknown_filter=True)
+        dataset.id.write_direct_chunk((0,), b"packed")
+    with pytest.raises(InputError, match=r"filter 32015 \(Zstandard\).*gzip"):
+        read_samples(tmp_path / "x.h5")
 
 
 def test_bad_sigmf(upload):

@@ -52,6 +52,14 @@ def read(tmp_path_factory):
         "1.5 - 0.25i\n0.003 + 12i\n-7.125 + 0.05i\n",
         "1,5-0,25i\n0,003+12i\n-7,125+0,05i\n",
         "1.5 - 0.25i   0.003 + 12i  -7.125 + 0.05i\n",
+        " (   1.5+  -0.25j)\n ( 0.003+     12j)\n (-7.125+   0.05j)\n",
+        "(  +1.5  -0.25j)  (+0.003    +12j)  (-7.125  +0.05j)\n",
+        "   1.5+  -0.25i\n 0.003+     12i\n-7.125+   0.05i\n",
+        "(1.5,-0.25)\n(3e-3,12)\n(-7.125,0.05)\n",
+        "z\n(  1.5 , -0.25 )\n(  3.0D-03 ,  12. )\n( -7.125 ,  0.05 )\n",
+        "(1.5, -0.25), (0.003, 12), (-7.125, 0.05)",
+        "Q I\n-0.25,1.5\n12,0.003\n0.05,-7.125\n",
+        "Q,I,Comment\n-0.25,1.5,first row\n12,0.003\n0.05,-7.125\n",
     ],
 )
 def test_spellings_of_one_file(read, text):
@@ -78,6 +86,9 @@ def test_spellings_of_one_file(read, text):
         ("1.5\n#DIV/0!\n3.5\n4.5\n", "line 2: '#DIV/0!' is not a number"),
         ('1.5\n""\n3.5\n4.5\n', "line 2: a value is missing"),
         ("1.5\n(2.5)\n3.5\n4.5\n", "line 2: "),
+        ("1,5\n(2,5)\n3,05\n4,5\n", "line 2: "),
+        ("I,Q\nabc,n/a\n2.5,1.5\n3.5,0.5\n", "line 2: "),
+        ("1.5,2.5,first row\n0.5,1.5\n3.5,7.5\n", "line 1: "),
         ("1+2i\n(2.5)\n3+1i\n4+1i\n", "line 2: "),
         ("1+2i\ni\n3+1i\n4+1i\n", "line 2: "),
         ("1.5\n1_0\n3.5\n4.5\n", "line 2: "),
@@ -94,7 +105,7 @@ def test_spellings_of_one_file(read, text):
         ("6000\n" + "\n".join(map(str, LONG)), "line 1: '6000' may be data"),
         ("x\nrun=5\n0\n2 is not it\n", "line 4: "),
         ("1.5\ntrue\n3.5\n4.5\n", "line 2: "),
-        ("I,Q\n", "no rows of numbers"),
+        ("I,Q\n", "no rows of numbers: line 1 is 'I,Q'$"),
         ("# nothing\n\n", "empty"),
     ],
     ids=lambda value: value[:24],
@@ -137,13 +148,17 @@ def test_rows_longer_than_a_block(read, monkeypatch, delimiter):
         file = io.BytesIO()
         np.savetxt(file, array, delimiter=delimiter, header="a run")
         assert read(file.getvalue()) == LONG
+    for style in "({!r}, {!r})", "({!r:>25}+{!r:>25}j)", "{!r} + {!r}i":
+        assert read(delimiter.join(style.format(*pair) for pair in pairs.tolist())) == LONG
     with pytest.raises(InputError, match="line 2 has 5,999 values, but line 1 has 6,000"):
         read(delimiter.join(map(str, LONG)) + "\n" + delimiter.join(map(str, LONG[1:])))
 
 
-def test_text_stays_text_under_dtype_and_gzip(read):
-    text = "\n".join(map(str, LONG)).encode()
-    assert read(text, dtype="int16") == read(gzip.compress(text)) == LONG
+def test_text_is_never_raw(read):
+    assert read(gzip.compress("\n".join(map(str, LONG)).encode())) == LONG
+    for text in "\n".join(map(str, LONG)), ",".join(map(str, LONG)), "(1.5,2.5)\n" * 99:
+        with pytest.raises(InputError, match="is text, so --dtype has no effect"):
+            read(text, dtype="int16")
 
 
 @st.composite

@@ -18,11 +18,10 @@ SPACES = " "  # as a delimiter: any run of white space
 MAX_CELL = 1000
 
 _REAL = r"(?:(?:\d++(?:\.\d*+|,\d++)?|[.,]\d++)(?:[ed][+-]?\d++)?|nan|inf(?:inity)?)"
-_COMPLEX = rf"(?:[+-]?{_REAL} *(?:\+-|[+-]) *|[+-]?){_REAL}[ij]"
+_COMPLEX = rf"(?:[+-]?{_REAL} *(?:\+?[+-]) *|[+-]?){_REAL}[ij]"
 _NUMBER = re.compile(rf"[+-]?{_REAL}|{_COMPLEX}|\( *{_COMPLEX} *\)", re.IGNORECASE)
 _MISSING = re.compile(r"n/?a|n\.a\.|null|none|nil|missing|err(or)?|overflow|overload|#.*|[-?*.\u2013\u2014]{1,2}", re.I)
 _DATE_OR_SETTING = re.compile(r"[:=]|\d{4}-\d\d-\d\d|\d\d?[./-]\d\d?[./-]\d{4}\b|\d/\d\d?/\d")
-_SPACED_SIGN = re.compile(r" ([+-]) +(?=[\d.,]++(?:[eEdD][+-]?\d++)?[ij])")
 _QUOTED_OR_BARE = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 # Rounds as `float` does, and is several times faster on long numbers.
 _FLOATS = SchemaValidator(core_schema.list_schema(core_schema.float_schema(), fail_fast=True))
@@ -30,7 +29,6 @@ _FLOATS = SchemaValidator(core_schema.list_schema(core_schema.float_schema(), fa
 
 def split_cells(line: str, delimiter: str) -> list[str]:
     if delimiter == SPACES:
-        line = close_up_complex(line)
         return [quoted or bare for quoted, bare in _QUOTED_OR_BARE.findall(line)] if '"' in line else line.split()
     if '"' in line:
         try:
@@ -38,11 +36,6 @@ def split_cells(line: str, delimiter: str) -> list[str]:
         except csv.Error:
             pass  # the stray quote stays in its cell, which is then no number
     return line.split(delimiter)
-
-
-def close_up_complex(text: str) -> str:
-    """Make one word of `1 + 2i`."""
-    return _SPACED_SIGN.sub(r"\1", text) if ("i" in text or "j" in text) and (" + " in text or " - " in text) else text
 
 
 def is_number(cell: str) -> bool:
@@ -118,7 +111,7 @@ def _to_floats(cells: Sequence[str]) -> NDArray[np.float64]:
 
 
 def _to_complex(cells: Sequence[str]) -> NDArray[np.complex128]:
-    text = "\n".join(map(str.strip, cells)).lower().replace("i", "j").replace("+-", "-")
+    text = "\n".join(map(str.strip, cells)).lower().replace("i", "j").replace("+-", "-").replace("++", "+")
     if "n" in text:
         text = text.replace("jnfjnjty", "inf").replace("jnf", "inf")
     if " " in text:

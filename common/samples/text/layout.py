@@ -8,16 +8,19 @@ from itertools import islice
 from typing import IO
 
 from common.model.errors import InputError
-from common.samples.columns import are_quadratures
+from common.samples.columns import are_quadratures, named_quadratures, split_pair
 from common.samples.messages import ambiguous, empty, quote, unreadable
 from common.samples.model import Request
 from common.samples.text.cells import SPACES, is_number, kind_of, split_cells
 from common.samples.text.delimiter import Line, best_delimiter, settle_commas, settle_tabs
-from common.samples.text.source import is_comment, text_blocks, without_comments
+from common.samples.text.source import closed_up_blocks, is_comment, without_comments
 
 MAX_COLUMNS = 1000  # a longer line with no header is a row vector
 _HEAD_LINES = 2000
 _HEAD_CELLS = 10_000
+_NAME = r'"?(?!(?i:true|false|all)\b)[^\W\d]\w*+(?: \w++)?"?(?: ?[(\[][^,;\t]*)?'
+_DIGITS_FIRST = re.compile(r"\s*\d+[ _]?(?![eEdDij]\b|[eEdD][-+\d])[^\W\d]")
+_BARE_HEADER = re.compile(rf'{_NAME}[,;]?|(?:"")?,(?:0|{_NAME})')
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
 
@@ -31,7 +34,9 @@ class Layout:
     rows: list[Row]
     numeric: list[int]
     names: list[str]
-    has_header: bool  # or else any names come from a comment
+    has_header: bool  # or else any names are a guess, as from a comment
+    texts: list[int]  # the columns of words
+    above: set[str]  # the lines before the data
 
     @property
     def first_line(self) -> int:
@@ -54,6 +59,8 @@ def find_layout(file: IO[bytes], request: Request) -> Layout:
     lines = lines[1 if declared else 0 :][:_HEAD_LINES]
     if not lines:
         raise empty() if is_whole else unreadable("has no numbers near its start, only comments or blank lines")
+    if len(lines) == 1 and is_whole and _BARE_HEADER.fullmatch(lines[0][1].strip()):
+        raise InputError(f"is empty: it has no rows of numbers, only the header {quote(lines[0][1])}", "empty_input")
     body = _surely_data(lines)
     delimiter = declared[1] if declared and declared[1] in ",;\t| " else best_delimiter(body)
     if not declared:
@@ -66,15 +73,16 @@ def find_layout(file: IO[bytes], request: Request) -> Layout:
     kinds = [Counter(kind_of(cells[at]) for _, cells in sample if len(cells) == width) for at in range(width)]
     numbers = [at for at in range(width) if 2 * kinds[at]["number"] >= kinds[at].total()]
     start = _first_row(lines, delimiter, width, numbers)
-    rows = [row for row in _split(lines[start:], delimiter) if len(row[1]) == width]
+    rows = [(number, cells[:width]) for number, cells in _split(lines[start:], delimiter) if len(cells) >= width]
     if start:
-        _check_is_no_row(lines[start - 1], delimiter, width, numbers)
-    _check_is_no_header(rows)
+        _check_is_no_row(lines[start - 1], delimiter, width, numbers, request.column)
+    if not request.indices:
+        _check_is_no_header(rows)
 
     # Rows may end in a separator that the header lacks.
     filled = width - 1 if kinds[-1]["empty"] == kinds[-1].total() else width
     header = _find_header(lines[:start], delimiter, range(filled, width + 1), numbers, request.column)
-    names = header or _names_in_comment(raw[: rows[0][0] - 1], delimiter, range(filled, width + 1)) or [""] * width
+    names = header or _guess_names(raw[: rows[0][0] - 1], range(filled, width + 1), rows[0][1][0]) or [""] * width
     # A column of damaged or missing values must not drop out unseen, leaving I without its Q.
     numeric = [
         at
@@ -85,18 +93,16 @@ def find_layout(file: IO[bytes], request: Request) -> Layout:
             for other in numbers[:9]
         )
     ]
-    has_text = any(kinds[at]["text"] for at in set(range(width)).difference(numeric))
-    if has_text and not header and request.column is None:
-        raise ambiguous(
-            f"line {rows[0][0]}: {quote(lines[start][1])} mixes text with numbers, and there is no header; "
-            f"choose one with --column, such as --column {numbers[0]}"
-        )
-    return Layout(delimiter, delimiter == ";" and (width > 1 or bool(declared)), rows, numeric, names, bool(header))
+    texts = [at for at in range(width) if kinds[at]["text"] and at not in numeric and not (header and request.indices)]
+    commas_are_decimal = delimiter == ";" and (width > 1 or bool(declared))
+    above = {line for _, line in lines[:start]}
+    return Layout(delimiter, commas_are_decimal, rows, numeric, names, bool(header), texts, above)
 
 
 def _head(file: IO[bytes]) -> tuple[list[str], bool]:
     """The first lines, and whether they are all."""
-    first, *more = islice(text_blocks(file), 2)
+    first, rest, *more = islice(closed_up_blocks(file), 3)
+    first += "" if more else rest
     lines = first.split("\n")
     if more:
         cut = lines.pop()
@@ -139,25 +145,28 @@ def _split(lines: Sequence[Line], delimiter: str) -> list[Row]:
 
 
 def _first_row(lines: Sequence[Line], delimiter: str, width: int, numbers: Sequence[int]) -> int:
+    named = 0
     for place, (_, line) in enumerate(lines if numbers else []):
         cells = split_cells(line, delimiter)
-        if len(cells) == width and all(is_number(cells[at]) for at in numbers) and not _is_pandas_header(cells):
+        # A row may fill a column that the others leave out, if the header names it. Any other long line is a setting.
+        fits = width <= len(cells) <= max(width, named)
+        if fits and all(is_number(cells[at]) for at in numbers) and not _is_pandas_header(cells):
             return place
+        named = len(cells) if cells[-1].strip() and not any(map(is_number, cells)) else 0
     for number, line in lines:
         for cell in split_cells(line, delimiter):
             if kind_of(cell) == "damaged":
                 raise unreadable(f"line {number}: {quote(cell.strip())} is not a number")
-    raise unreadable(
-        f"has no rows of numbers: line {lines[-1][0]} is {quote(lines[-1][1])}; "
-        "if it is raw binary, give its type with --dtype"
-    )
+    number, line = lines[-1]
+    hint = "; if it is raw binary, give its type with --dtype" if len(line) > MAX_COLUMNS else ""
+    raise unreadable(f"has no rows of numbers: line {number} is {quote(line)}{hint}")
 
 
 def _is_pandas_header(cells: Sequence[str]) -> bool:
     return len(cells) > 1 and list(cells) == ["", *map(str, range(len(cells) - 1))]
 
 
-def _check_is_no_row(line: Line, delimiter: str, width: int, numbers: Sequence[int]) -> None:
+def _check_is_no_row(line: Line, delimiter: str, width: int, numbers: Sequence[int], column: str | None) -> None:
     """The line above the data is skipped, so it must not be a first row that went wrong."""
     cells = split_cells(line[1], delimiter)
     if _is_pandas_header(cells):
@@ -166,21 +175,31 @@ def _check_is_no_row(line: Line, delimiter: str, width: int, numbers: Sequence[i
         suspects = [cells[at] for at in numbers]
     else:
         suspects = cells if kind_of(cells[0]) != "text" and kind_of(line[1]) != "text" else []
-    if any(kind_of(cell) in ("number", "damaged") for cell in suspects) or line[1].strip() == '""':
-        raise _unclear_line(line[0], line[1], "a damaged row of data, or a title")
+    # A name may start with a digit, as 1550nm does, if it stands beside a plain one or the user calls it so.
+    kinds = {kind_of(cell) for cell in suspects}
+    called = {name.casefold() for name in split_pair(column or "?") if not (is_number(name) and "text" not in kinds)}
+    is_called = any(cell.strip().casefold() in called - set(map(str, range(width))) for cell in suspects)
+    is_header = "text" in kinds and all(kind_of(cell) == "text" or _DIGITS_FIRST.match(cell) for cell in suspects)
+    if (kinds & {"number", "damaged"} and not (is_header or is_called)) or line[1].strip() == '""':
+        raise ambiguous(
+            f"line {line[0]}: {quote(line[1].strip())} may be a damaged row of data, or a title or header; "
+            "correct it, or start it with #"
+        )
 
 
 def _check_is_no_header(rows: Sequence[Row]) -> None:
     """pandas heads unnamed columns 0, 1, ..., and some programs write the number of samples first."""
-    first, rest = [cell.strip() for cell in rows[0][1]], [cell.strip() for _, cells in rows[1:] for cell in cells]
+    first, *rest = ([cell.strip() for cell in cells] for _, cells in rows)
+    are_decimals = not any(cell.lstrip("+-").isdigit() for cells in rest for cell in cells)
     is_count = len(first) == 1 and first[0].isdecimal() and len(first[0]) < 12 and int(first[0]) >= len(rest)
-    stands_out = len(rows) > 20 and not any(cell.lstrip("+-").isdigit() for cell in rest)
-    if stands_out and (is_count or first == [str(at) for at in range(len(first))]):
-        raise _unclear_line(rows[0][0], " ".join(first), "data (then write it with a decimal mark), or a header")
+    is_numbering = first == [str(at) for at in range(len(first))] and rest[:2] != [["1"], ["2"]]
+    if len(rows) > 20 and ((is_count and are_decimals) or (is_numbering and 20 * rest.count(first) < len(rest))):
+        raise data_or_header(rows[0])
 
 
-def _unclear_line(number: int, text: str, readings: str) -> InputError:
-    return ambiguous(f"line {number}: {quote(text.strip())} may be {readings}; correct it, or start it with #")
+def data_or_header(row: Row) -> InputError:
+    shown = quote(" ".join(row[1]).strip())
+    return ambiguous(f"line {row[0]}: {shown} may be data, or a header; start it with + if it is data, or else with #")
 
 
 def _find_header(
@@ -190,7 +209,7 @@ def _find_header(
     headers = []
     for _, line in reversed(above[-3:]):
         names = _as_names(line, delimiter, widths)
-        if names is None or any(is_number(name) for name in names):
+        if names is None:
             break
         headers.append(names)
 
@@ -207,19 +226,23 @@ def _find_header(
     return best if best and (len(numbers) == 1 or any(best[1:])) else None
 
 
-def _names_in_comment(above: Sequence[str], delimiter: str, widths: range) -> list[str] | None:
-    """`numpy.savetxt` writes the header as a comment."""
+def _guess_names(above: Sequence[str], widths: range, first_cell: str) -> list[str] | None:
+    """From a comment, as `numpy.savetxt` writes its header, or from a line that is not parted as the rows are."""
     last = next((line for line in reversed(above) if line.strip()), "")
-    if not is_comment(last):
-        return None
-    text = last.strip().lstrip("#%/! ")
-    return _as_names(text, delimiter, widths) or _as_names(text, ",", widths) or _as_names(text, SPACES, widths)
+    for delimiter in ";", "\t", ",", "|", SPACES:
+        for start in "", f'""{delimiter}' * (first_cell.strip('"') == "1"):  # R gives its row numbers no name
+            names = _as_names(start + last.strip().lstrip("#%/! "), delimiter, widths)
+            if names and (is_comment(last) or named_quadratures(names)):
+                return names
+    return None
 
 
 def _as_names(line: str, delimiter: str, widths: range) -> list[str] | None:
+    """Rows may leave out their last cells, as LabVIEW's do its comment. A title has no such row of short names."""
     if delimiter == SPACES:
         line = re.sub(r"(?<=\S) (?=[(\[])", "", line)  # a unit belongs to the name before it
     names = [name.strip() for name in split_cells(line, delimiter)]
-    if len(names) == widths[-1] + 1 and not names[-1]:
-        names.pop()
-    return names + [""] * (widths[-1] - len(names)) if len(names) in widths else None
+    extra = names[widths[-1] :]
+    is_longer = delimiter != SPACES and all(re.fullmatch(_NAME, name) for name in names if name)
+    fits = len(names) in widths or extra == [""] or (extra and (is_longer or names[0] == "X_Value"))
+    return names + [""] * (widths[-1] - len(names)) if fits else None

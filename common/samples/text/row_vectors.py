@@ -11,9 +11,9 @@ from common.samples.limits import check_values
 from common.samples.messages import quote, unreadable
 from common.samples.model import Parts, Request
 from common.samples.spool import collect
-from common.samples.text.cells import MAX_CELL, SPACES, close_up_complex, find_notation
+from common.samples.text.cells import MAX_CELL, SPACES, find_notation
 from common.samples.text.layout import Layout
-from common.samples.text.source import is_comment, text_blocks, without_comments
+from common.samples.text.source import closed_up_blocks, is_comment, without_comments
 
 
 def read_row_vectors(file: IO[bytes], layout: Layout, request: Request) -> Parts:
@@ -50,7 +50,7 @@ def read_row_vectors(file: IO[bytes], layout: Layout, request: Request) -> Parts
 def _cell_blocks(file: IO[bytes], layout: Layout) -> Iterator[tuple[int, list[str]]]:
     """Runs of whole cells, each after the number of its line."""
     number, rest, is_started, is_skipped = 1, "", False, False
-    for text in chain(text_blocks(file), ["\n"]):
+    for text in chain(closed_up_blocks(file), ["\n"]):
         pieces = (rest + text).split("\n")
         for place, piece in enumerate(pieces, 1):
             ends_line = place < len(pieces)
@@ -75,9 +75,8 @@ def _cut(piece: str, delimiter: str, ends_line: bool) -> tuple[list[str], str]:
     if ends_line:
         piece = without_comments([piece])[0].rstrip().removesuffix(delimiter)
     if delimiter == SPACES:
-        cells = close_up_complex(piece).split()
-        # Three words may yet become one number, as in `1 + 2i`.
-        cells, rest = (cells, "") if ends_line else (cells[:-3], " ".join(cells[-3:]) + " " * piece[-1:].isspace())
+        cells = piece.split()
+        rest = "" if ends_line or not cells or piece[-1].isspace() else cells.pop()
     else:
         cells = piece.split(delimiter) if piece else []
         rest = "" if ends_line or not cells else cells.pop()

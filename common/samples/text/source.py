@@ -21,6 +21,11 @@ _RESPELLED = {**dict.fromkeys(_IGNORED, ""), "\u2212": "-", **dict.fromkeys("\x8
 _HASH = r"#(?!N/A\b|NV\b|[A-Z][A-Z/0]{1,11}[!?])"
 _COMMENT = re.compile(rf'"?(?:{_HASH}|%|//|!)')
 _END_COMMENT = re.compile(rf'[ \t](?:{_HASH}|% |// )[^"]{{0,1000}}$')
+_PART = r"[+-]?(?:[\d.]++(?:[eEdD][+-]?\d++)?|(?i:nan|inf))"
+_PAIR = re.compile(rf"\( *+({_PART}) *+, *+({_PART}) *+\)")
+_PADDED = re.compile(r"\((?=[^ )]{0,60}+ )[-+\d.,eEdD ]{1,150}+[ij] *+\)")
+_SPACED_SIGN = re.compile(r" ?([+-]) ++(?=-?[\d.,]++(?:[eEdD][+-]?\d++)?[ij](?!\w))")
+_UNFINISHED = re.compile(r"\([^()\n]*\Z|(?<=[ij\n])[^ij()\n]*\Z")
 
 
 def decode_head(head: bytes) -> str | None:
@@ -46,10 +51,34 @@ def text_blocks(file: IO[bytes]) -> Iterator[str]:
         block = following
 
 
+def closed_up_blocks(file: IO[bytes]) -> Iterator[str]:
+    """The same, with each complex number as one word, from `1 + 2i`, `(  1+  -2j)` or `(1.5,2)`."""
+    rest, has_pairs = "", None
+    for block in text_blocks(file):
+        text = rest + block
+        if has_pairs is None:  # among plain numbers, `(1,5)` is an accountant's -1.5
+            lines = [line for line in without_comments(text.split("\n", 2000)[:2000]) if line.strip()]
+            has_pairs = all(map(_PAIR.search, lines[len(lines) // 2 :][: max(len(lines) // 2 - 1, 1)]))
+        # The last number may go on in the next block.
+        tail = _UNFINISHED.search(text, max(len(text) - 200, 0)) if len(block) > 200 else None
+        text, rest = (text[: tail.start()], tail[0]) if tail else (text, "")
+        yield _closed_up(text, has_pairs)
+    yield _closed_up(rest, bool(has_pairs))
+
+
+def _closed_up(text: str, has_pairs: bool) -> str:
+    if has_pairs:
+        text = _PAIR.sub(r"(\1+\2j)", text)
+    if ("i" in text or "j" in text) and " " in text:
+        text = _PADDED.sub(lambda number: re.sub(" +(?=[-+)])|(?<=[-+(]) +", "", number[0]), text)
+        text = _SPACED_SIGN.sub(r"\1", text) if "+ " in text or "- " in text else text
+    return text
+
+
 def line_blocks(file: IO[bytes]) -> Iterator[tuple[int, list[str]]]:
     """Whole lines, in blocks, each after the number of its first line."""
     number, rest = 1, ""
-    for text in text_blocks(file):
+    for text in closed_up_blocks(file):
         *lines, rest = (rest + text).split("\n")
         yield number, lines
         number += len(lines)

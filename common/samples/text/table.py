@@ -2,31 +2,31 @@
 
 import csv
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from itertools import repeat
+from itertools import islice, repeat
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from common.samples.arrays import split_parts
+from common.samples.arrays import real_vector, split_parts
+from common.samples.checks import find_overload, overload
 from common.samples.columns import Column, choose_columns
 from common.samples.limits import check_values
-from common.samples.messages import ambiguous, quote, unreadable
+from common.samples.messages import ambiguous, listing, quote, unreadable
 from common.samples.model import Parts, Request
 from common.samples.spool import collect
 from common.samples.text.cells import (
     SPACES,
     Notation,
-    close_up_complex,
     find_notation,
     is_complex,
     is_number,
     kind_of,
     split_cells,
 )
-from common.samples.text.layout import Layout, find_layout
+from common.samples.text.layout import Layout, data_or_header, find_layout
 from common.samples.text.row_vectors import read_row_vectors
 from common.samples.text.source import line_blocks, without_comments
 
@@ -35,21 +35,42 @@ def read_text(file: IO[bytes], request: Request) -> Parts:
     layout = find_layout(file, request)
     if layout.runs_across:
         return read_row_vectors(file, layout, request)
-    columns = [_describe(layout, at) for at in layout.numeric]
-    chosen = [column.index for column in choose_columns(columns, request.column, names_are_sure=layout.has_header)]
+    beside = listing([quote(layout.rows[0][1][at].strip()) for at in layout.texts])
+
+    def choose(values: Mapping[int, Callable[[], NDArray[Any] | None]]) -> list[int]:
+        columns = [Column(at, layout.names[at], values[at]) for at in values]
+        chosen = choose_columns(columns, request.column, names_are_sure=layout.has_header, beside=beside)
+        return [column.index for column in chosen]
+
+    chosen = choose({at: partial(_top, layout, at) for at in layout.numeric})
     first_cells = [(number, cells[at]) for number, cells in layout.rows for at in chosen]
     notation = find_notation(first_cells, layout.commas_are_decimal)
     values = collect(_Table(layout, chosen, notation).blocks(file), notation.dtype, request.spool)
-    return split_parts(values) if len(chosen) == 1 else (values[0::2], values[1::2])
+    rows = values.reshape(-1, len(chosen))
+    parts = [split_parts(column) for column in rows.T]
+    if not request.indices:
+        if request.column is None:  # the top may have been blank
+            choose({at: partial(real_vector, its) for at, its in zip(chosen, parts, strict=True)})
+        if len(rows) > 20 and layout.rows[0][1][0].strip() == str(len(rows) - 1):
+            raise data_or_header(layout.rows[0])
+        _check_overload(file, layout, values.view(np.float64).reshape(len(rows), -1))
+    return tuple(part for column in parts for part in column)
 
 
-def _describe(layout: Layout, at: int) -> Column:
-    cells = [cells[at] for _, cells in layout.rows]
-    return Column(at, layout.names[at], any(map(is_complex, cells)), partial(_real_values, cells))
+def _top(layout: Layout, at: int) -> NDArray[Any] | None:
+    """The first values of a real column. While no row differs from the first, they tell nothing."""
+    cells = [cells[at].replace(",", ".") for _, cells in layout.rows if is_number(cells[at])]
+    if any(map(is_complex, cells)):
+        return None
+    is_blank = len(layout.numeric) <= 2 and all(row == layout.rows[0][1] for _, row in layout.rows)
+    return Notation(False, False).convert([] if is_blank else cells)
 
 
-def _real_values(cells: Sequence[str]) -> NDArray[Any]:
-    return Notation(False, False).convert([cell.replace(",", ".") for cell in cells if is_number(cell)])
+def _check_overload(file: IO[bytes], layout: Layout, rows: NDArray[np.float64]) -> None:
+    if (index := find_overload(rows.reshape(-1))) is not None:
+        lines = (line for first, block in line_blocks(file) for line in enumerate(without_comments(block), first))
+        numbers = (number for number, line in lines if number >= layout.first_line and line.strip())
+        raise overload(f"line {next(islice(numbers, index // rows.shape[1], None))}: a value", rows.flat[index])
 
 
 class _Table:
@@ -65,6 +86,7 @@ class _Table:
         for number, lines in line_blocks(file):
             skipped = max(0, self._layout.first_line - number)
             number, lines = number + skipped, without_comments(lines[skipped:])
+            self._check_is_one_table(number, lines)
             try:
                 values = self._whole(lines)
             except (ValueError, csv.Error):
@@ -88,8 +110,7 @@ class _Table:
                 cells += row if len(row) == width else []
             is_regular = len(cells) == width * len(lines)
         elif delimiter == SPACES:
-            text = close_up_complex(text)
-            is_regular = set(map(len, map(str.split, text.split("\n")))) == {width}
+            is_regular = set(map(len, map(str.split, lines))) == {width}
             cells = text.split()
         elif width == 1:
             is_regular, cells = delimiter not in text, lines
@@ -119,7 +140,7 @@ class _Table:
                 break
             if self._ends_in_separator and len(cells) == width - 1:
                 cells.append("")
-            if len(cells) < width or "".join(cells[width:]).strip():
+            if len(cells) < width or "".join(cells[len(self._layout.names) :]).strip():
                 fault = unreadable(
                     f"line {number}: {quote(line.strip())} has {len(cells)} column{'s' * (len(cells) != 1)}, "
                     f"but line {self._layout.first_line} has {width}"
@@ -137,6 +158,14 @@ class _Table:
         if fault:
             raise fault
         return values
+
+    def _check_is_one_table(self, first: int, lines: list[str]) -> None:
+        if repeated := self._layout.above.intersection(lines):
+            at = min(map(lines.index, repeated))
+            raise ambiguous(
+                f"line {first + at}: {quote(lines[at].strip())} is a repeated header, so the file has several "
+                "segments; save each to its own file, or if they are one run, delete all that stands between their rows"
+            )
 
     def _check_is_no_total(self, number: int, line: str) -> None:
         """A last line such as `mean,0.02` would pass, since only the chosen columns are converted."""
