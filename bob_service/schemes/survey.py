@@ -16,6 +16,7 @@ from common.model.selection import Window
 
 _SIGNIFICANT = 40.0  # chi-squared with 12 degrees
 _ROUNDS = 8
+_TAME = 6  # deviations
 _PROBE = np.sort(np.arange(4096) * (math.sqrt(5) - 1) / 2 % 1)  # not evenly spaced, as pilots are
 
 
@@ -32,11 +33,12 @@ def surveyed_mean(values: Floats, window: Window, gains: Doubles, known: Int16s,
     turn = 2 * math.pi / (1 << level)
     expected_sharpness = math.exp(-((turn * noise.deviation) ** 2) / 2)
     inverse_gram = _inverse_gram(values, window)
+    tame = values.clip(-_TAME, _TAME)  # or one glitch would outweigh all other samples
     gains, drift = gains.copy(), np.zeros_like(gains)
     for _ in range(_ROUNDS):
         mean = window.take(predict(values, gains, drift))
         sines, sharpness = pull(mean, known, level)
-        sums = project(values, window.spread(sines))
+        sums = project(tame, window.spread(sines))
         errors = np.einsum("pij,ptj->pti", inverse_gram, sums) * [[1], [3]]  # time has a mean square of 1/3
         # Noise with a flat top can turn the sharpness, and with it the pull, the wrong way round.
         if sharpness < 0 or 2 * float((errors * sums).sum()) < _SIGNIFICANT:
@@ -52,7 +54,7 @@ def _inverse_gram(values: Floats, window: Window) -> Doubles:
     entries = (_PROBE * (len(values) // 2)).astype(np.int64)
     terms = np.ones((TERMS, len(entries)), np.float32)
     terms[0], terms[1] = values[2 * entries], values[2 * entries + 1]
-    np.clip(terms, -6, 6, out=terms)
+    np.clip(terms, -_TAME, _TAME, out=terms)
     flags = window.words[entries >> 4] >> 2 * (entries & 15)  # a word holds 16 entries
     grams = []
     for parity, count in enumerate(window.usable_counts()[:2]):
