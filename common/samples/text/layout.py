@@ -148,8 +148,8 @@ def _first_row(lines: Sequence[Line], delimiter: str, width: int, numbers: Seque
     named = 0
     for place, (_, line) in enumerate(lines if numbers else []):
         cells = split_cells(line, delimiter)
-        # A row may fill a column that the others leave out, if the header names it. Any other long line is a setting.
-        fits = width <= len(cells) <= max(width, named)
+        # A row may have a remark at its end. A longer line that starts with a word is a setting, unless under a header.
+        fits = width <= len(cells) <= max(width, named if re.match(r'\s*"?[^\W\d]', cells[0]) else len(cells))
         if fits and all(is_number(cells[at]) for at in numbers) and not _is_pandas_header(cells):
             return place
         named = len(cells) if cells[-1].strip() and not any(map(is_number, cells)) else 0
