@@ -6,6 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
 
 from alice_service.protocol.block import AliceBlockEnd
 from alice_service.protocol.end import AliceEnd
@@ -61,7 +64,7 @@ class LocalBlock:
         folder = self._scratch / "batch"
         folder.mkdir(mode=0o700)
         try:
-            self._refuse_reuse(alice, Selection.all_but(len(alice.samples), alice.excluded), None)
+            self._refuse_reuse(alice, alice.samples, Selection.all_but(len(alice.samples), alice.excluded), None)
             ends = AliceEnd(hers, SpoolJournal(folder / "alice")), BobEnd(his, SpoolJournal(folder / "bob"))
             report = run_ends(*ends, self._workers, watch)
             if report.state == "done":
@@ -102,19 +105,19 @@ class LocalBlock:
         self._so_far = membership.so_far
         return membership
 
-    def _refuse_reuse(self, batch: Batch, usable: Selection, is_complex: bool | None) -> bool:
+    def _refuse_reuse(self, batch: Batch, samples: NDArray[Any], usable: Selection, is_complex: bool | None) -> bool:
         """`is_complex` is None for the look that a node takes at an upload, which remembers nothing."""
         if is_complex is None:
-            earlier = self._alice.history.source_of(batch.samples, usable, batch.samples_per_entry == 2)
+            earlier = self._alice.history.source_of(samples, usable, batch.samples_per_entry == 2)
         else:
-            earlier = self._alice.enter(batch, usable, is_complex)
+            earlier = self._alice.enter(batch, samples, usable, is_complex)
         if earlier is None:
             return False
         self._has_replay |= batch.calibration is not None and batch.calibration.direction == "direct"
         raise _Reused(reuse_message(earlier))
 
-    def _note_replay(self, batch: Batch, usable: Selection, is_complex: bool) -> bool:
-        is_replay = self._bob.enter(batch, usable, is_complex) is not None
+    def _note_replay(self, batch: Batch, samples: NDArray[Any], usable: Selection, is_complex: bool) -> bool:
+        is_replay = self._bob.enter(batch, samples, usable, is_complex) is not None
         self._has_replay |= is_replay
         return is_replay
 
@@ -135,9 +138,9 @@ class _Site:
         self.history = History(self.ledger)
         self.members: dict[str, Member] = {}
 
-    def enter(self, batch: Batch, usable: Selection, is_complex: bool) -> str | None:
+    def enter(self, batch: Batch, samples: NDArray[Any], usable: Selection, is_complex: bool) -> str | None:
         entry = Entry(batch.id, "", "{}", b"", None, "{}", disk_bytes=0, created_at=0, published=True)
-        return self.history.enter(self.ledger.add(entry), batch.samples, usable, is_complex)
+        return self.history.enter(self.ledger.add(entry), samples, usable, is_complex)
 
     def keep(self, end: End) -> None:
         path = self._folder / f"{len(self.members)}.levels"

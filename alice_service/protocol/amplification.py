@@ -16,7 +16,7 @@ from common.protocol.end import End
 from common.protocol.hashing import Step
 from common.protocol.records import SIZING, STATEMENT
 from common.secret.assessment import assess_alone
-from common.secret.statements import AliceMoments, read_bobs
+from common.secret.statements import AliceMoments, BobMoments
 
 
 @dataclass(frozen=True)
@@ -43,10 +43,8 @@ class Amplifier:
     def _size(self, from_bob: bytes) -> bytes | Notice:
         end, stage = self.end, self.end.amplification
         if stage.sizing is None:
-            reader = Reader(from_bob)
-            read_bobs(reader, stage.needs_moments)
-            reader.finish()
-            stage.bobs_statement, both = from_bob, from_bob + self._statement()
+            both = from_bob + self._statement(stage.read_bobs(from_bob)[1])
+            stage.bobs_statement = from_bob
             length = b"" if end.membership else bytes(LENGTH_BYTES)
             try:
                 evidence = assess_alone(end.part(stage.decode(both + length))).evidence
@@ -59,9 +57,9 @@ class Amplifier:
             raise ProtocolError("Bob's statement differs from the one that was answered")
         return (end.journal.get(SIZING) or b"")[len(from_bob) :]
 
-    def _statement(self) -> bytes:
+    def _statement(self, bobs: BobMoments | None) -> bytes:
         stage, source = self.end.amplification, self.source
-        inspection = stage.inspection(transmits_in="direct")
+        inspection = stage.inspection("direct", bobs.explained(source.scaling.scale) if bobs else (0.0, 0.0))
         findings = inspection.findings(self.end.is_replay, gives_key=True).encode()
         if not stage.needs_moments:
             return findings

@@ -28,7 +28,7 @@ from common.protocol.phase_loss import decode_loss
 from common.protocol.preamble import MAX_PAIRS, Plan, Terms, parse_json
 from common.protocol.records import REPORT, account_name, exchange_names
 from common.protocol.wire import FRAME_KINDS, Answer, Request, RequestKind, split_reply
-from common.signal.constellation import NOT_GAUSSIAN, Constellation, Parity, explained
+from common.signal.constellation import Constellation, Parity, explained
 
 __all__ = ["AliceEnd", "FrameLevels", "published_levels"]
 
@@ -115,13 +115,13 @@ class AliceEnd(End):
                 return self._end(self._failure(Notice(code="no_secret_bound", message=text)))
             body = replace(terms, membership=self._join(terms.options)).encode()
         elif request.kind == RequestKind.PAIRS:
-            if source is None and self.amplification.lacks_gaussian_modulation(transmits_in="direct"):
-                return self._end(self._failure(NOT_GAUSSIAN))
+            if source is None and (wrong := self.amplification.wrong_modulation(transmits_in="direct")):
+                return self._end(self._failure(wrong))
             positions = pick_positions(
                 self.undisclosed, self._pair_count(request.body), self._random, self.samples_per_symbol
             )
             if source is None:
-                self.recall_samples()
+                self.recall_samples(self.batch.samples)
             thorough = self.amplification.is_wanted
             source = source or Source.measure(self.batch.samples, self.usable, positions, self._random, thorough)
             body = source.pairs(positions, self._random).encode()

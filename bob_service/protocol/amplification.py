@@ -58,4 +58,5 @@ class AmplificationRun:
                 raise ProtocolError("a disclosed sample is not finite")
             sums += await asyncio.to_thread(moments.span_sums, end, self.channel, start, stop, values)
         await self.blame_phase(phase_loss(self.channel, moments.jitter_of(sums)))
-        return findings + moments.statement(end, sums, inspection.own_moments(self.channel.view.scaling.scale)).encode()
+        stated = moments.statement(end, sums, inspection.own_moments(self.channel.view.scaling.scale))
+        return findings + stated.encode() + b"".join(bends.encode() for bends in moments.bends(end, sums))

@@ -25,7 +25,7 @@ from common.protocol.preamble import Pairs, Terms
 from common.protocol.records import REPLAY, REPORT, exchange_names
 from common.protocol.version import MAX_MESSAGE_BYTES
 from common.protocol.wire import Request, RequestKind, split_reply
-from common.signal.constellation import NOT_GAUSSIAN, Constellation, Parity
+from common.signal.constellation import Constellation, Parity
 
 _REPLAYED = (
     "Bob's samples repeat those of an earlier batch, which his log names, as when a generator replays one buffer; "
@@ -84,10 +84,10 @@ class BobEnd(End):
         if self.membership and self.batch.join:
             await asyncio.to_thread(self.batch.join, self.membership)
         if not self.pairs:
-            if self.amplification.lacks_gaussian_modulation(transmits_in="reverse"):
-                raise NoKey(NOT_GAUSSIAN.code, NOT_GAUSSIAN.message)
+            if wrong := await asyncio.to_thread(self.amplification.wrong_modulation, transmits_in="reverse"):
+                raise NoKey(wrong.code, wrong.message)
             count = planning.first_pair_count(self)
-            await asyncio.to_thread(self.recall_samples)
+            await asyncio.to_thread(self.recall_samples, self.amplification.bobs_symbols())
             if self.membership and (await asyncio.to_thread(self.journal.get, REPLAY)) is not None:
                 raise NoKey("samples_replayed", _REPLAYED)
             await self._request_pairs(ask, count)

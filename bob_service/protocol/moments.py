@@ -9,7 +9,7 @@ from bob_service.channel.estimate import Channel
 from bob_service.channel.phase.jitter import FIGURES
 from bob_service.channel.regression import predict, solve
 from bob_service.channel.stretches import without_spikes
-from bob_service.protocol.turning import turned
+from bob_service.protocol.turning import turned, turned_bends
 from common.kernels.arrays import Doubles, Floats
 from common.kernels.bits import Words, unpack
 from common.kernels.jit import float_kernel
@@ -18,7 +18,7 @@ from common.protocol.end import End
 from common.protocol.frames import Begin, Opening
 from common.schemes.scheme import InvertibleScheme
 from common.secret.inspection import OwnMoments
-from common.secret.statements import BobMoments
+from common.secret.statements import Bends, BobMoments
 from common.signal.calm import BLOCKS, GLITCH, block_powers, calm_of
 from common.signal.shape import central_moments
 
@@ -34,6 +34,7 @@ _SUMS = np.dtype(
         ("rounding_variance", "<f8"),
         # Fields are only ever added at the end, and count as 0 in the records of a release that lacked them.
         ("jitter", "<f8", FIGURES),
+        ("bend_products", "<f8", (2, 4, 4)),  # as `products`, for each calibration that declares a constellation
     ]
 )
 _RECEIVERS: dict[Direction, int] = {"reverse": 0, "direct": 1}
@@ -73,7 +74,10 @@ def span_sums(
     values = window.take(alice) if tracks else values
     gains, explained = _overall_fit(end, channel)
     predicted = window.take(predict(bob, gains))
-    sums["products"] = _products(alice, bob, unpack(window.words, len(bob)))
+    present = unpack(window.words, len(bob))
+    sums["products"] = _products(alice, bob, present)
+    for place, each in enumerate(turned_bends(end, window, tracks)):
+        sums["bend_products"][0, place] = _products(alice, each, present)
     sums["rounding_variance"] = error_variance * len(values)
     # Given Alice's value, Bob's prediction of it averages `explained` times that value.
     for direction in {calibration.direction for calibration in end.calibrations}:
@@ -127,8 +131,7 @@ def statement(end: End, flat_sums: Doubles, own_moments: OwnMoments) -> BobMomen
     """
     (sums,) = flat_sums.view(_SUMS)
     table, samples = sums["products"], int(sums["products"][2:, 2:].trace())
-    counts = np.maximum(table[2:, 2:], 1)
-    standardised = table[:2, :2] / counts - table[:2, 2:] / counts * table[2:, :2] / counts
+    standardised = _covariances(table)
     if not any(calibration.detection == "heterodyne" for calibration in end.calibrations):
         standardised *= np.eye(2)
     ii, iq, qi, qq = standardised.ravel().tolist()
@@ -137,6 +140,16 @@ def statement(end: End, flat_sums: Doubles, own_moments: OwnMoments) -> BobMomen
     rounding = float(sums["rounding_variance"]) / samples
     shape = min(tamed[_RECEIVERS[calibration.direction]] for calibration in end.calibrations) + 6 / samples
     return BobMoments(*own_moments, rounding, max(0, *kurtoses), shape, hidden, cut, ii, iq, qi, qq)
+
+
+def bends(end: End, flat_sums: Doubles) -> list[Bends]:
+    tables = flat_sums.view(_SUMS)["bend_products"][0, : len(end.amplification.declaring)]
+    return [Bends(*_covariances(table).ravel().tolist()) for table in tables]
+
+
+def _covariances(table: Doubles) -> Doubles:
+    counts = np.maximum(table[2:, 2:], 1)
+    return np.asarray(table[:2, :2] / counts - table[:2, 2:] / counts * table[2:, :2] / counts)
 
 
 def _record_name(frame: int) -> str:

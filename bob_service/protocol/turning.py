@@ -56,6 +56,16 @@ def turned(end: End, channel: Channel, window: Window, alice: Floats) -> Turned:
     return Turned(alice, bob, tracks, jitter_sums(received, sent, gain, expected.is_mirrored, is_turned=bool(tracks)))
 
 
+def turned_bends(end: End, window: Window, tracks: list[Track]) -> list[Floats]:
+    """A constellation's bends, turned as its symbols were. Or they would average out, and hide a bent channel."""
+    spans = end.amplification.bobs_bends(window.start, window.stop)
+    for bends in spans if tracks else ():
+        _centre(bends, window)
+        for track in tracks:
+            track.turn(bends, window.start // 2)
+    return spans
+
+
 def _centre(sent: Floats, window: Window) -> None:
     """An offset that turned along would pass for modulation, which the eavesdropper could know."""
     symbols = window.take(sent).view(np.complex64)

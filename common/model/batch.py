@@ -23,8 +23,8 @@ class Batch:
     `excluded` has one bit per sample, packed lowest bit first; a set bit keeps the sample out of the key.
     `samples_per_entry` is 2 for complex data.
 
-    `recall` is called before the first pair, with the samples that neither site excludes and whether they are complex.
-    It says whether the site has had them in an earlier batch, or raises to fail this one.
+    `recall` is called before the first pair, with the samples, those that neither site excludes, and whether they are
+    complex. It says whether the site has had them in an earlier batch, or raises to fail this one.
 
     `join` records that the batch is in a stream, and is safe to repeat. Alice's gets the batch as a block's first,
     and returns its true place; Bob's gets that place.
@@ -36,5 +36,5 @@ class Batch:
     excluded: NDArray[np.uint8] | None = None
     calibration: Calibration | None = None
     samples_per_entry: int = 1
-    recall: Callable[[Selection, bool], bool] | None = None
+    recall: Callable[[NDArray[Any], Selection, bool], bool] | None = None
     join: Callable[[Membership], Membership] | None = None

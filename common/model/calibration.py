@@ -13,6 +13,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from common.model.errors import InputError
+from common.model.modulation import GAUSSIAN, Declaration, Modulation, declaration_of
 from common.model.text import decode_text
 
 Detection = Literal["homodyne", "heterodyne"]
@@ -60,13 +61,18 @@ class Calibration(BaseModel):
     electronic_noise: _Noise
     detection: Detection
     direction: Direction = "reverse"
-    modulation: Literal["gaussian"] = "gaussian"
+    modulation: Modulation = Field(default=GAUSSIAN, description="gaussian, psk:M, qam:M, or qam:M:NU if shaped")
     shot_noise_q: _Unit | None = Field(default=None, exclude_if=lambda value: value is None)
     electronic_noise_q: _Noise | None = Field(default=None, exclude_if=lambda value: value is None)
 
     @property
     def samples_per_symbol(self) -> int:
         return 2 if self.detection == "heterodyne" else 1
+
+    @property
+    def declaration(self) -> Declaration | None:
+        """The constellation, unless the modulation is Gaussian."""
+        return declaration_of(self.modulation)
 
     @property
     def shot_noises(self) -> tuple[tuple[float, float], tuple[float, float]]:
@@ -99,7 +105,7 @@ def calibration_query(source: CalibrationSource | None) -> dict[str, str]:
     if source is None:
         return {}
     given = _keys_of(source)
-    fillers = {"va": 1, "shot_noise": 1, "eta": 1, "electronic_noise": 0, "detection": "homodyne"}
+    fillers = {"va": 1, "shot_noise": 1, "eta": 1, "electronic_noise": 0, "detection": "heterodyne"}
     checked = _validated(fillers | given, source).model_dump(include=set(given))
     return {
         key: "..".join(map(str, value)) if isinstance(value, tuple) else str(value) for key, value in checked.items()

@@ -77,7 +77,7 @@ class Loader(Generic[EndT]):
             None if entry.exclude_digest is None else np.load(work / EXCLUDED_FILE, mmap_mode="r"),
             Calibration.model_validate_json(entry.calibration) if entry.calibration else None,
             entry.samples_per_entry,
-            partial(self.recall, entry, samples),
+            partial(self.recall, entry),
             partial(self.join, entry.id),
         )
 

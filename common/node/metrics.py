@@ -48,7 +48,7 @@ class Metrics:
         self.peer_connected = self._gauge("peer_connected", "1 while the link to the other node is up")
         self.open_batches = self._gauge("open_batches", "Batches that have not ended", "state")
         self.disk_bytes = self._gauge("disk_bytes", "Stored, and set aside for open batches")
-        self.epsilon_sum = self._gauge("epsilon_sum", "The sum of epsilon over all secrets so far")
+        self.epsilon_sum = self._gauge("epsilon_sum", "The sum of epsilon over all secrets so far that have one")
         self.certificate_expiry = self._gauge("certificate_expiry_timestamp_seconds", "When the certificate expires")
         self.peer_bytes = self._counter("peer_bytes", "Bytes of messages on the link", "direction")
         self.peer_connections = self._counter("peer_connections", "Links that passed the handshake")

@@ -7,9 +7,13 @@ from __future__ import annotations
 
 import math
 import weakref
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
-from common.model.calibration import Direction
+from numpy.typing import NDArray
+
+from common.kernels.arrays import ByParity, Floats
+from common.model.calibration import Calibration, Direction
 from common.model.errors import ProtocolError
 from common.model.reader import Reader
 from common.model.report import Notice, Report
@@ -18,11 +22,14 @@ from common.protocol.records import SIZING, STATEMENT
 from common.protocol.state import BatchState
 from common.protocol.verification import TAG_BYTES
 from common.secret.assessment import assess_alone
-from common.secret.finite_size import EPSILON
+from common.secret.declaration import disagreement, mismatch
 from common.secret.inspection import Inspection
+from common.secret.optics import Devices
 from common.secret.part import Part
-from common.secret.statements import Statements, read_bobs
-from common.signal.constellation import Constellation
+from common.secret.statements import Bends, BobMoments, Findings, Statements, read_bobs
+from common.signal.constellation import NOT_GAUSSIAN, Constellation
+from common.signal.placement import Placement, probed_symbols, symbols_at
+from common.signal.points import points_of
 
 DISCLOSED_SPAN = 1 << 20
 LENGTH_BYTES = 8
@@ -38,9 +45,9 @@ class Sizing(NamedTuple):
     secret_bits: int | None
 
     @classmethod
-    def decode(cls, record: bytes, with_moments: bool, is_alone: bool) -> Sizing:
+    def decode(cls, record: bytes, with_moments: bool, is_alone: bool, constellations: int = 0) -> Sizing:
         reader = Reader(record)
-        statements = Statements.read(reader, with_moments)
+        statements = Statements.read(reader, with_moments, constellations)
         size, secret_bits = len(record) - reader.remaining, reader.unpack("Q")[0] if is_alone else None
         reader.finish()
         if secret_bits and secret_bits % 8:
@@ -60,7 +67,13 @@ class Amplification:
             self.adopt(self.decode(record))
 
     def decode(self, record: bytes) -> Sizing:
-        return Sizing.decode(record, self.needs_moments, is_alone=self._state.membership is None)
+        return Sizing.decode(record, self.needs_moments, self._state.membership is None, len(self.declaring))
+
+    def read_bobs(self, statement: bytes) -> tuple[Findings, BobMoments | None, tuple[Bends, ...]]:
+        reader = Reader(statement)
+        parts = read_bobs(reader, self.needs_moments, len(self.declaring))
+        reader.finish()
+        return parts
 
     def adopt(self, sizing: Sizing) -> None:
         """One that has been recorded."""
@@ -94,17 +107,50 @@ class Amplification:
     def is_complete(self) -> bool:
         return self.sizing is not None and (self.hashing is None or self.hashing.is_complete)
 
-    def lacks_gaussian_modulation(self, transmits_in: Direction) -> bool:
-        """Whether a calibration names this site as the transmitter, and a glance shows a constellation."""
-        state = self._state
-        transmits = any(calibration.direction == transmits_in for calibration in state.calibrations)
-        return transmits and Constellation.of(state.batch.samples, state.usable).is_discrete
+    @property
+    def declaring(self) -> list[Calibration]:
+        """The calibrations with a constellation. They all name Bob as the transmitter."""
+        return [calibration for calibration in self._state.calibrations if calibration.declaration]
 
-    def inspection(self, transmits_in: Direction) -> Inspection:
+    @cached_property
+    def _placement(self) -> Placement | None:
+        """Only Bob has one."""
+        if not (declaration := next((calibration.declaration for calibration in self.declaring), None)):
+            return None
+        return Placement.fit(
+            points_of(declaration), symbols_at(self._state.batch.samples, probed_symbols(self._state.usable))
+        )
+
+    def wrong_modulation(self, transmits_in: Direction) -> Notice | None:
+        """If a calibration names this site as the transmitter, and a glance shows another modulation than its own."""
+        state = self._state
+        if not any(calibration.direction == transmits_in for calibration in state.calibrations):
+            return None
+        if notice := disagreement(state.calibrations):
+            return notice
+        if self._placement:
+            return mismatch(self.declaring[0], self._placement, state.batch.samples, state.usable)
+        return NOT_GAUSSIAN if Constellation.of(state.batch.samples, state.usable).is_discrete else None
+
+    def bobs_symbols(self) -> NDArray[Any]:
+        """His samples, in the form in which a copy of them is best recognised."""
+        samples = self._state.batch.samples
+        return self._placement.snapped(samples) if self._placement else samples
+
+    def bobs_bends(self, start: int, stop: int) -> list[Floats]:
+        """For each of `declaring`, the bends over a span of his samples."""
+        if not (placement := self._placement):
+            return []
+        states = filter(None, (Devices.worst_within(calibration).states for calibration in self.declaring))
+        return [placement.spread_out(each.bends, self._state.batch.samples, start, stop) for each in states]
+
+    def inspection(self, transmits_in: Direction, signal: ByParity = (0.0, 0.0)) -> Inspection:
+        """`signal` is as in `Inspection`."""
         state = self._state
         receiving = [calibration for calibration in state.calibrations if calibration.direction != transmits_in]
         transmitting = [calibration for calibration in state.calibrations if calibration.direction == transmits_in]
-        return Inspection(state.framed(), state.usable, state.is_complex, receiving, transmitting)
+        placement = self._placement if transmits_in == "reverse" else None
+        return Inspection(state.framed(), state.usable, state.is_complex, receiving, transmitting, placement, signal)
 
     def failed_spans(self) -> list[tuple[int, int]]:
         """Where Alice discloses her samples, so that a calibration's moments cover every frame."""
@@ -129,7 +175,7 @@ class Amplification:
         report.masked_bits += 8 * self.hashing.seed_bytes if self.hashing else 0
         if not (bobs := self.bobs_statement):
             return
-        moments = read_bobs(Reader(bobs), self.needs_moments)[1]
+        moments = self.read_bobs(bobs)[1]
         masked = moments.masked_bytes if moments else 0
         report.leak.feedback += 8 * (len(bobs) - masked)
         report.masked_bits += 8 * masked
@@ -175,7 +221,7 @@ class Amplification:
             report.warnings.extend(assessment.evidence.refusals)
             return report
         report.secret_bits, report.secret_terms = self.hashing.secret_bits, assessment.evidence.terms
-        report.epsilon, report.delivery = EPSILON, self._state.options.delivery
+        report.epsilon, report.delivery = assessment.evidence.epsilon, self._state.options.delivery
         report.warnings.extend(assessment.evidence.warnings)
         return report
 

@@ -16,7 +16,7 @@ from common.protocol.preamble import parse_json
 from common.protocol.records import OBJECTIONS, REPORT, ROSTER, SIZING
 from common.protocol.verification import TAG_BYTES
 from common.secret.assessment import Assessment, assess_block
-from common.secret.finite_size import EPSILON, choice_penalty
+from common.secret.finite_size import choice_penalty
 from common.secret.part import Part
 from common.secret.toeplitz import Read
 
@@ -129,7 +129,7 @@ class BlockEnd:
         report.entropy_bits, report.leaked_bits = evidence.entropy_bits, evidence.leaked_bits
         report.leak, report.masked_bits = Leak(verification=8 * TAG_BYTES), 8 * self.hashing.seed_bytes
         report.secret_bits, report.secret_terms = self.hashing.secret_bits, evidence.terms
-        report.epsilon, report.delivery, report.channel = EPSILON, closing.delivery, self.assessment.channel
+        report.epsilon, report.delivery, report.channel = evidence.epsilon, closing.delivery, self.assessment.channel
         report.warnings.extend(evidence.warnings)
         if left_out := closing.batches - report.used_batches:
             text = f"{left_out} of {closing.batches} batches failed, were erased or belie a premise; see their reports"

@@ -105,8 +105,8 @@ class BatchState:
     def is_replay(self) -> bool:
         return self.journal.get(REPLAY) is not None
 
-    def recall_samples(self) -> None:
-        if self.batch.recall and self.batch.recall(self.usable, self.is_complex):
+    def recall_samples(self, samples: NDArray[Any]) -> None:
+        if self.batch.recall and self.batch.recall(samples, self.usable, self.is_complex):
             self.journal.put({REPLAY: b""})
 
     def framed(self) -> Framed:

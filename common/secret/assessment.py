@@ -13,7 +13,6 @@ from common.secret.estimation import ChannelBound, bound_channel
 from common.secret.finite_size import finite_size_terms
 from common.secret.length import Evidence
 from common.secret.part import Part
-from common.secret.statements import Statements
 
 _EMPTY = Notice(code="no_secret", message="no secret: none of the block's batches can be used")
 
@@ -40,7 +39,7 @@ def assess_alone(part: Part) -> Assessment:
     """
     refusals = part.refusals
     try:
-        bounds = {calibration: _bound(calibration, part.statements, part.counts) for calibration in part.calibrations}
+        bounds = {calibration: _bound(calibration, part) for calibration in part.calibrations}
     except InputError:
         if not refusals:
             raise
@@ -55,7 +54,7 @@ def _evidence(
     parts: Sequence[Part], eve_bits: float, penalty: float, own_leak: int, refusals: tuple[Notice, ...]
 ) -> Evidence:
     costs, of_parts = {"eavesdropper": eve_bits}, [part.costs for part in parts]
-    for name in ("correlation_in_time", "filled_samples", "failed_frames"):
+    for name in ("correlation_in_time", "filled_samples", "failed_frames", "constellation"):
         if (cost := math.fsum(each[name] for each in of_parts)) or name == "correlation_in_time":
             costs[name] = cost
     return Evidence(
@@ -64,6 +63,7 @@ def _evidence(
         leaked_bits=sum(part.leaked_bits for part in parts) + own_leak,
         costs=costs | finite_size_terms([(part.alphabet, part.samples) for part in parts], penalty),
         refusals=refusals,
+        is_estimate=any(part.declaring for part in parts),
     )
 
 
@@ -77,17 +77,19 @@ def _channel(bound: ChannelBound) -> ChannelReport:
     )
 
 
-def _bound(calibration: Calibration, statements: Statements, counts: tuple[int, int]) -> ChannelBound:
+def _bound(calibration: Calibration, part: Part) -> ChannelBound:
     try:
-        return bound_channel(calibration, statements.moments(counts, calibration.direction))
+        return bound_channel(calibration, part.moments(calibration))
     except InputError as error:
+        if calibration.declaration:  # Bob has its points, so the roles are right
+            raise
         hint = ""
         swapped = calibration.model_copy(
             update={"direction": "direct" if calibration.direction == "reverse" else "reverse"}
         )
         with contextlib.suppress(InputError):
             # More noise than an intercept-resend attack adds is no fit, only a wrong unit.
-            if bound_channel(swapped, statements.moments(counts, swapped.direction)).estimate.excess_noise < 2:
+            if bound_channel(swapped, part.moments(swapped)).estimate.excess_noise < 2:
                 receiver = "Bob" if swapped.direction == "direct" else "Alice"
                 hint = (
                     f". The roles look swapped: the calibration fits if {receiver}'s samples are the receiver's. Swap "

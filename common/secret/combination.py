@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from common.model.report import ChannelReport
-from common.secret.estimation import contact_within, receptions, unphysical, with_hidden_noise
+from common.secret.estimation import exposure, receptions, unphysical, with_hidden_noise
 from common.secret.faint import FaintFaults
 from common.secret.finite_size import CHANNEL_EPSILON
 from common.secret.optics import Devices
 from common.secret.part import Part
-from common.secret.tangent import Charge, Reception, Tangent
+from common.secret.tangent import Charge, Reception, Tangent, contact_within
 
 # Excess noises at the channel's input, at which the planes may touch. The best counts, and epsilon pays for all.
 _GRID = tuple(0.001 * 2**step for step in range(12))
@@ -38,16 +38,16 @@ class _View:
     def charges(self, excess_noise: float) -> list[Charge]:
         """On the plane at a0 = sqrt(snr v0), v0 = 1 + Vel + u0, where u0 = excess_noise snr (1 + Vel) / Va.
 
-        A spread w raises the excess u to u + 2 sqrt(u e) + 5 e, with e = 2 w a^2 / Va. The root is bounded by its own
-        tangent, sqrt(e / u0) (u + u0), so that the charge stays linear in u.
+        The `exposure` has a term 2 sqrt(u e). That is bounded by its own tangent, sqrt(e / u0) (u + u0), so that the
+        charge stays linear in u.
         """
         snr = max(float(f"{self.planned_snr:.3g}"), 1e-6)  # rounded, so that batches share planes
         plane = _plane(self.devices, snr, excess_noise)
         charges, touching = [], plane.noise - self.floor
         for seen in self.charged:
-            exposed = 2 * self.spread * seen.amplitude**2 / self.devices.va
+            exposed, rest = exposure(self.devices, seen.amplitude, self.spread)
             slope = math.sqrt(exposed / touching)
-            noise = seen.noise + slope * (seen.noise - self.floor + touching) + 5 * exposed
+            noise = seen.noise + slope * (seen.noise - self.floor + touching) + rest
             charges.append(
                 plane.charge(replace(seen, noise=noise, square_variance=seen.square_variance * (1 + slope) ** 2))
             )

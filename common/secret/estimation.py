@@ -13,15 +13,12 @@ from common.model.calibration import Calibration
 from common.model.errors import InputError
 from common.secret.finite_size import CHANNEL_EPSILON
 from common.secret.optics import Devices, OpticalLink
-from common.secret.tangent import Reception, Tangent, deviations, upper_bound
+from common.secret.tangent import Reception, Tangent, contact_within, deviations, upper_bound
 from common.signal.calm import BLOCKS
 
 _MOST_RECEIVED = 1e5  # shot-noise units; far beyond it, rounding would spoil the Holevo bound
 _FITTED = 4  # two offsets, a gain and a phase
 _ROUNDS = 5  # of moving the point of contact
-_LEAST_CONTACT = 1e-4  # of the amplitude without loss
-_LEAST_EXCESS = 1e-6
-_HIGHEST_CONTACT = 0.9995  # of the amplitude without loss, so that a difference stays physical
 
 
 @dataclass(frozen=True)
@@ -33,6 +30,7 @@ class Moments:
     share of the receiver's variance that its tolerated faults may hide, and `residual_hidden_share` the same for
     its noise. `spread` is the w of the transmitter's modulation. The shapes are the excess kurtoses of the two without
     glitches, with their signs. The scores are the receiver's `block_scores` and the transmitter's `departure_score`.
+    `bends` are as `covariances`, with a constellation's bends in place of the transmitter's samples.
     """
 
     counts: tuple[int, int]
@@ -49,6 +47,7 @@ class Moments:
     residual_shape: float = 0.0
     calm_scores: tuple[float, ...] = (0.0,) * len(BLOCKS)
     departure_score: float = 0.0
+    bends: tuple[ByParity, ByParity] = (0.0, 0.0), (0.0, 0.0)
 
     @property
     def samples(self) -> int:
@@ -105,27 +104,38 @@ def _reception(calibration: Calibration, moments: Moments, shot_noise: Sequence[
         s^2 = 2 v^2 + max(residual kurtosis x v^2, received kurtosis x V^2, 0)
 
     Means weigh I and Q by their counts, whose sum is n. s^2 is the variance of the squared residual. Electronic noise
-    that only one quadrature has then comes off v.
+    that only one quadrature has then comes off v. The bend is taken along the axes that gave a.
     """
     variance = moments.mean(*(own / unit for own, unit in zip(moments.received, shot_noise, strict=True)))
     if not variance <= _MOST_RECEIVED:
         text = f"the calibration implies a received variance of {variance:.3g} shot-noise units: check shot_noise"
         raise unphysical(text)
     deviation = math.sqrt(moments.mean(*moments.sent))
-    (ii, iq), (qi, qq) = (
-        [covariance / math.sqrt(unit) / deviation for covariance in row]
-        for row, unit in zip(moments.covariances, shot_noise, strict=True)
-    )
-    amplitude = abs(moments.mean(ii, qq))
+    covariances = _in_units(moments.covariances, shot_noise, deviation)
+    amplitude, bend = abs(moments.mean(covariances[0], covariances[3])), 0.0
     if calibration.detection == "heterodyne":  # one fixed phase, or a conjugation, is only a choice of axes
-        amplitude = max(math.hypot(ii + qq, iq - qi), math.hypot(ii - qq, iq + qi)) / 2
+        choices = zip(_gains(*covariances), _gains(*_in_units(moments.bends, shot_noise, 1)), strict=True)
+        gain, of_bends = max(choices, key=lambda choice: abs(choice[0]))
+        amplitude = abs(gain)
+        bend = (of_bends * gain.conjugate()).real / amplitude if amplitude else 0.0
     amplitude = min(amplitude, math.sqrt(variance))
     noise = max(variance - amplitude**2, 0) * moments.samples / (moments.samples - _FITTED)
     heavier = max(moments.residual_kurtosis * noise**2, moments.received_kurtosis * variance**2, 0)
     # Electronic noise that only one quadrature has is added after the measurement, and can only cost her information.
     electronic = calibration.least_electronic_noises
     one_sided = moments.mean(*electronic) - min(electronic)
-    return Reception(moments.samples, amplitude, noise - one_sided, 2 * noise**2 + heavier, moments.blur * variance)
+    blur = moments.blur * variance
+    return Reception(moments.samples, amplitude, noise - one_sided, 2 * noise**2 + heavier, blur, bend)
+
+
+def _in_units(covariances: tuple[ByParity, ByParity], shot_noise: Sequence[float], deviation: float) -> list[float]:
+    rows = zip(covariances, shot_noise, strict=True)
+    return [covariance / math.sqrt(unit) / deviation for row, unit in rows for covariance in row]
+
+
+def _gains(ii: float, iq: float, qi: float, qq: float) -> tuple[complex, complex]:
+    """The complex gain that these covariances show, and that which they show after a conjugation."""
+    return complex(ii + qq, iq - qi) / 2, complex(ii - qq, iq + qi) / 2
 
 
 def with_hidden_noise(seen: Reception, hidden_share: float, residual_hidden_share: float) -> Reception:
@@ -134,23 +144,26 @@ def with_hidden_noise(seen: Reception, hidden_share: float, residual_hidden_shar
     return replace(seen, noise=seen.noise + hidden)
 
 
-def contact_within(devices: Devices, amplitude: float, excess: float) -> tuple[float, float]:
-    """The nearest point at which a plane may touch: a physical one, with room for the differences."""
-    lossless = devices.lossless_amplitude
-    return min(max(amplitude, _LEAST_CONTACT * lossless), _HIGHEST_CONTACT * lossless), max(excess, _LEAST_EXCESS)
+def exposure(devices: Devices, amplitude: float, spread: float) -> tuple[float, float]:
+    """A spread w of the modulation raises the excess u at the receiver by 2 sqrt(u e) and a rest. These are the two.
+
+        e = 2 w a^2 / Va,    rest = 5 e + 2 a misalignment sqrt(e)
+
+    The last term is a constellation's, whose own distance from Gaussian modulation adds to that of the fault.
+    """
+    exposed, states = 2 * spread * amplitude**2 / devices.va, devices.states
+    return exposed, 5 * exposed + (2 * amplitude * states.misalignment * math.sqrt(exposed) if states else 0)
 
 
 def _with_allowances(seen: Reception, devices: Devices, moments: Moments, epsilon: float) -> Reception:
     """With the noise raised by all that the tolerated faults may hide.
 
-    A spread w raises the excess u at the receiver to (sqrt(u) + sqrt(2 w g))^2 + 8 w g, where g = a^2 / Va.
-
-    That follows `with_hidden_noise`. u is v - 1 - Vel, plus z standard errors. All is in shot-noise units.
+    `exposure` follows `with_hidden_noise`. Its u is v - 1 - Vel, plus z standard errors. All is in shot-noise units.
     """
     noise = with_hidden_noise(seen, moments.hidden_share, moments.residual_hidden_share).noise
     excess = max(noise - 1 - devices.electronic_noise + deviations(epsilon) * _noise_error(seen), 0)
-    exposed = 2 * moments.spread * seen.amplitude**2 / devices.va
-    return replace(seen, noise=noise + 2 * math.sqrt(excess * exposed) + 5 * exposed)
+    exposed, rest = exposure(devices, seen.amplitude, moments.spread)
+    return replace(seen, noise=noise + 2 * math.sqrt(excess * exposed) + rest)
 
 
 def _noise_error(seen: Reception) -> float:

@@ -9,14 +9,21 @@ from common.kernels.arrays import ByParity
 from common.kernels.cores import together
 from common.model.calibration import Calibration, ends
 from common.model.selection import Selection
+from common.secret.declaration import declared_findings
 from common.secret.statements import Findings
 from common.signal.calm import block_scores, calm_of
+from common.signal.conditioning import Scaling
 from common.signal.constellation import Constellation
+from common.signal.declared import Tally
 from common.signal.echo import echo_bits_per_sample
 from common.signal.filling import filling_of
 from common.signal.fingerprints import Turns
 from common.signal.framed import Framed
 from common.signal.modulation import departure_of, departure_score, dependence_bits
+from common.signal.pilots import periodic_share
+from common.signal.placement import Placement
+from common.signal.points import points_of
+from common.signal.reception import ReceivedPoints
 from common.signal.repeats import repeated_share
 from common.signal.shape import Shape, block_powers_of, shapes_of
 from common.signal.tails import cuts_of, excluded_outliers
@@ -30,17 +37,42 @@ OwnMoments = tuple[float, float, float, float, float, float, float]
 
 @dataclass(frozen=True)
 class Inspection:
-    """`receiving` and `transmitting` are the calibrations that give this site each role."""
+    """`receiving` and `transmitting` are the calibrations that give this site each role.
+
+    Under a declared constellation, a transmitter has its `placement`. A receiver has the `signal`: the variances of I
+    and Q that the transmitter's samples explain, in its own units.
+    """
 
     framed: Framed
     usable: Selection
     is_complex: bool
     receiving: Sequence[Calibration]
     transmitting: Sequence[Calibration]
+    placement: Placement | None = None
+    signal: ByParity = 0.0, 0.0
+
+    @cached_property
+    def _plain_shapes(self) -> list[Shape]:
+        return shapes_of(self.framed)
+
+    @cached_property
+    def _received_points(self) -> ReceivedPoints | None:
+        declaration = next((each.declaration for each in self.receiving if each.declaration), None)
+        return declaration and ReceivedPoints(points_of(declaration), self.framed, self._plain_shapes, self.signal)
 
     @cached_property
     def _shapes(self) -> list[Shape]:
-        return shapes_of(self.framed)
+        return self._received_points.gaussian_shapes() if self._received_points else self._plain_shapes
+
+    @cached_property
+    def _tally(self) -> Tally | None:
+        return Tally.of_frames(self.placement, self.framed) if self.placement else None
+
+    @property
+    def _snapped(self) -> Framed:
+        return (
+            replace(self.framed, samples=self.placement.snapped(self.framed.samples)) if self.placement else self.framed
+        )
 
     def own_moments(self, scale: ByParity) -> OwnMoments:
         """The first fields of a site's moments: the scales, the variances of I and Q over their squares, and at a
@@ -48,7 +80,9 @@ class Inspection:
         A transmitter gives its departure's score.
         """
         even, odd = (shape.variance / unit / unit for shape, unit in zip(self._shapes, scale, strict=True))
-        score = departure_score(self._shapes) if self.transmitting else 0.0
+        score = 0.0
+        if self.transmitting:
+            score = self._tally.departure_score if self._tally else departure_score(self._shapes)
         if not self.receiving:
             return *scale, even, odd, 0.0, 0.0, score
         total = self.framed.total
@@ -62,7 +96,7 @@ class Inspection:
     def findings(self, is_replay: bool, gives_key: bool) -> Findings:
         # Each has parts that only one core can do.
         echo_bits, repeated, found = together(
-            lambda: echo_bits_per_sample(self.framed.samples, self.usable) if gives_key or self.transmitting else 0.0,
+            lambda: echo_bits_per_sample(self._snapped.samples, self.usable) if gives_key or self.transmitting else 0.0,
             self._repeated_share,
             lambda: self._findings_of_shape(gives_key),
         )
@@ -70,7 +104,11 @@ class Inspection:
         return replace(found, is_replay=is_replay, repeated_share=repeated, echo_bits=echo_bits)
 
     def _findings_of_shape(self, gives_key: bool) -> Findings:
-        framed, shapes = self.framed, self._shapes
+        framed, shapes, received = self.framed, self._shapes, self._received_points
+        va = max((ends(calibration.va)[1] for calibration in self.transmitting), default=0.0)
+        if self._tally:
+            pilots = excluded_outliers(framed, self.usable, shapes, transmits=True)
+            return replace(declared_findings(self._tally, self._snapped, va), outlier_share=pilots)
         shot_noise = [min((each.shot_noises[parity][0] for each in self.receiving), default=0.0) for parity in (0, 1)]
         filling = filling_of(framed, shapes, shot_noise)
         found = Findings(
@@ -82,8 +120,10 @@ class Inspection:
         )
         if not (self.receiving or self.transmitting):  # the user's own bound may be for any distribution
             return found
-        cuts = [(shape.count / framed.total, cut) for shape in shapes for cut in cuts_of(shape)]
-        powers = block_powers_of(framed, shapes)
+        steepness, powers = 1.0, block_powers_of(framed, shapes)
+        if received:
+            steepness, powers = received.steepness, received.gaussian_powers(powers)
+        cuts = [(shape.count / framed.total, cut) for shape in shapes for cut in cuts_of(shape, steepness)]
         calms = [calm_of(shape.tamed_kurtosis, shape.count, powers) for shape in shapes if shape.count]
         lighter = max(sum(weight * cut.variance for weight, cut in cuts), *(calm.charged for calm in calms))
         found = replace(
@@ -97,9 +137,10 @@ class Inspection:
             found = found.with_calm_scores(block_scores(powers))
         if not self.transmitting:
             return found
-        va = max(ends(calibration.va)[1] for calibration in self.transmitting)
+        even, odd = shapes
+        scaling = Scaling((even.mean, odd.mean), (even.deviation or 1, odd.deviation or 1))
         return replace(
-            found, departure=departure_of(framed, shapes, va), dependence_bits=dependence_bits(framed, shapes)
+            found, departure=departure_of(framed, shapes, va), dependence_bits=dependence_bits(framed, scaling)
         )
 
     def _clipped_share(self, gives_key: bool) -> float:
@@ -114,11 +155,12 @@ class Inspection:
 
     def _repeated_share(self) -> float:
         """Exact values find the shortest copies, and turns the others. What was sent twice counts even if excluded."""
-        samples, spans = self.framed.samples, self.framed.spans
-        return repeated_share(samples, self.usable, spans) or max(
+        samples, spans = self._snapped.samples, self.framed.spans
+        in_runs = repeated_share(samples, self.usable, spans) or max(
             view.repeated_share(spans, counts_excluded=bool(self.transmitting))
             for view in Turns.views(samples, self.usable, self.is_complex)
         )
+        return in_runs or (periodic_share(samples, self.usable) if self.placement else 0.0)
 
 
 def _has_levels_and_no_pile(shape: Shape) -> bool:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from common.model.report import Notice
+from common.secret.finite_size import EPSILON
 
 MAX_SECRET_BITS = 1 << 32  # of one block, which a node holds in memory
 
@@ -12,17 +13,23 @@ _DESCRIPTIONS = {
     "correlation_in_time": "correlation in time",
     "filled_samples": "the charge for samples that are filled in",
     "failed_frames": "the charge for failed frames",
+    "constellation": "the charge for the constellation's shape",
     "min_entropy_correction": "the min-entropy correction",
     "entropy_estimate": "the error of the entropy estimate",
     "hashing": "hashing",
 }
+_ESTIMATED = Notice(
+    code="secret_estimated",
+    message="the secret's length is an estimate, and has no epsilon: the bound for a constellation is proven only for "
+    "infinitely many symbols and an ideal detector",
+)
 
 
 @dataclass(frozen=True)
 class Evidence:
     """What is public about a block. `samples` counts those of all frames, the failed ones too.
 
-    `costs` is all that comes off the entropy beside the leak, in bits.
+    `costs` is all that comes off the entropy beside the leak, in bits. Under a constellation the length `is_estimate`.
     """
 
     samples: int
@@ -30,6 +37,11 @@ class Evidence:
     leaked_bits: int
     costs: dict[str, float]
     refusals: tuple[Notice, ...] = ()
+    is_estimate: bool = False
+
+    @property
+    def epsilon(self) -> float | None:
+        return None if self.is_estimate else EPSILON
 
     @property
     def terms(self) -> dict[str, float]:
@@ -53,13 +65,16 @@ class Evidence:
 
     @property
     def warnings(self) -> tuple[Notice, ...]:
-        """Why there is no secret, or a shorter one than the terms leave."""
+        """Why there is no secret, or a shorter one than the terms leave, or one with less behind it."""
         if self.refusals:
             return self.refusals
+        if not self._room >= 8:
+            return (Notice(code="no_secret", message=self._explain_shortfall()),)
+        estimated = (_ESTIMATED,) if self.is_estimate else ()
         if self._room >= MAX_SECRET_BITS + 8:
             text = f"there is room for {self._room:,.0f} bits, and a secret has at most 2^32; use shorter blocks"
-            return (Notice(code="secret_capped", message=text),)
-        return () if self._room >= 8 else (Notice(code="no_secret", message=self._explain_shortfall()),)
+            return (Notice(code="secret_capped", message=text), *estimated)
+        return estimated
 
     def _explain_shortfall(self) -> str:
         costs = self.costs
@@ -68,7 +83,7 @@ class Evidence:
         for name, cost in costs.items():
             if left - cost < 8:
                 steps.append(f"{_DESCRIPTIONS[name]} ({name}) takes {cost:,.0f} and leaves nothing")
-                if name not in ("eavesdropper", "correlation_in_time"):
+                if name not in ("eavesdropper", "correlation_in_time", "constellation"):
                     steps.append("a longer block, in a stream, lowers that term's share")
                 break
             left -= cost

@@ -1,4 +1,4 @@
-"""What Gaussian-modulated coherent states give the receiver and the eavesdropper, per symbol.
+"""What modulated coherent states give the receiver and the eavesdropper, per symbol.
 
 Collective attacks and a trusted detector; docs/secrets.md has the sources. Variances are in shot-noise units,
 and excess noise is referred to the channel's input.
@@ -11,6 +11,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from common.model.calibration import Calibration, Detection, Direction, ends
 from common.model.errors import InputError
+from common.model.modulation import GAUSSIAN, Modulation, declaration_of
+from common.secret.discrete import States, states_of
+from common.signal.points import points_of, received_divergence
 
 Noise = Annotated[float, Field(ge=0, le=1e4)]
 Share = Annotated[float, Field(ge=1e-12, le=1)]
@@ -29,6 +32,7 @@ class Devices(BaseModel):
     electronic_noise: Noise
     detection: Detection
     direction: Direction = "reverse"
+    modulation: Modulation = GAUSSIAN
 
     @classmethod
     def checked(cls, **values: Any) -> Self:
@@ -39,7 +43,8 @@ class Devices(BaseModel):
             first = error.errors()[0]
             name = str(first["loc"][0])
             named = f"{name} (--{name.replace('_', '-')})" if "_" in name else name
-            raise InputError(f"{named}: {first['msg']}, not {first['input']!r}", "invalid_option") from None
+            cause = first["msg"].removeprefix("Value error, ")
+            raise InputError(f"{named}: {cause}, not {first['input']!r}", "invalid_option") from None
 
     @staticmethod
     def worst_within(calibration: Calibration) -> "Devices":
@@ -50,7 +55,19 @@ class Devices(BaseModel):
             electronic_noise=min(calibration.least_electronic_noises),
             detection=calibration.detection,
             direction=calibration.direction,
+            modulation=calibration.modulation,
         )
+
+    @property
+    def states(self) -> States | None:
+        """Those of the constellation, unless the modulation is Gaussian."""
+        declaration = declaration_of(self.modulation)
+        return declaration and states_of(declaration, self.va)
+
+    @property
+    def gaussian(self) -> Self:
+        """The same, under Gaussian modulation."""
+        return self.model_copy(update={"modulation": GAUSSIAN})
 
     @property
     def samples_per_symbol(self) -> int:
@@ -90,7 +107,11 @@ class OpticalLink(Devices):
     @property
     def noise_variance(self) -> float:
         """1 + Vel + eta T xi / D in one of the receiver's samples."""
-        return 1 + self.electronic_noise + self.eta * self.transmittance * self.excess_noise / self.samples_per_symbol
+        return 1 + self.electronic_noise + self._received_excess
+
+    @property
+    def _received_excess(self) -> float:
+        return self.eta * self.transmittance * self.excess_noise / self.samples_per_symbol
 
     @property
     def snr(self) -> float:
@@ -98,8 +119,14 @@ class OpticalLink(Devices):
 
     @property
     def mutual_information(self) -> float:
-        """(D / 2) log2(1 + snr), in bits a symbol."""
-        return self.samples_per_symbol / 2 * math.log2(1 + self.snr)
+        """(D / 2) log2(1 + snr) less the `divergence`, in bits a symbol."""
+        return self.samples_per_symbol / 2 * math.log2(1 + self.snr) - self.divergence
+
+    @property
+    def divergence(self) -> float:
+        """Of a received symbol from a Gaussian one, in bits."""
+        declaration = declaration_of(self.modulation)
+        return received_divergence(points_of(declaration), self.snr) if declaration else 0.0
 
     @property
     def holevo(self) -> float:
@@ -111,7 +138,12 @@ class OpticalLink(Devices):
             reverse                 `_invariants_given_reception`
             direct, homodyne        `_invariants`(1, V)
             direct, heterodyne      `_invariants`(1, 1), which is one mode with T xi / 2 photons
+
+        A constellation has the bound of Gaussian modulation with the same received variance and its certain amplitude.
         """
+        if states := self.states:
+            certain = max(states.certain_amplitude(math.sqrt(self.signal_variance), self._received_excess), 0)
+            return self.gaussian.receiving(certain, self._received_excess + self.signal_variance - certain**2).holevo
         sent = self.va + 1
         if self.direction == "reverse":
             remaining = _entropy(*self._invariants_given_reception())

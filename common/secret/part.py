@@ -1,5 +1,7 @@
 """All that a reconciled batch has made public, and that its block needs of it. Both sites have the same."""
 
+import math
+from dataclasses import replace
 from functools import cached_property
 
 from pydantic import BaseModel, ConfigDict
@@ -11,9 +13,12 @@ from common.schemes.scheme import Alphabet
 from common.secret.estimation import Moments
 from common.secret.premises import broken_premises
 from common.secret.statements import Statements
+from common.signal.points import points_of, received_divergence
 
 MAX_EXCESS_ENTROPY = 0.1  # bits a sample; beyond it, an estimate of the excess is too rough to subtract
 _COUNT_BITS = 24  # of one symbol's count in a frame
+_SNR_STEPS = 256  # in a doubling
+_LEAST_SNR, _HIGHEST_SNR = 1e-6, 128.0  # a calibration with a constellation allows at most 50
 
 
 class Part(BaseModel):
@@ -41,17 +46,27 @@ class Part(BaseModel):
         """The user's, in bits for all samples."""
         return None if self.eve_bits_per_sample is None else self.eve_bits_per_sample * self.samples
 
+    @property
+    def declaring(self) -> list[Calibration]:
+        """The calibrations with a constellation."""
+        return [calibration for calibration in self.calibrations if calibration.declaration]
+
     @cached_property
     def statements(self) -> Statements:
-        return Statements.read(Reader(self.statement_bytes), bool(self.calibrations))
+        return Statements.read(Reader(self.statement_bytes), bool(self.calibrations), len(self.declaring))
 
     def moments(self, calibration: Calibration) -> Moments:
-        return self.statements.moments(self.counts, calibration.direction)
+        statements = self.statements
+        moments = statements.moments(self.counts, calibration.direction)
+        if not (calibration.declaration and statements.alice_moments):
+            return moments
+        bends = statements.bends[self.declaring.index(calibration)]
+        return replace(moments, bends=bends.covariances(statements.alice_moments))
 
     @property
     def costs(self) -> dict[str, float]:
-        """In bits, for n samples of p bits: the excess and the larger echo, filled_share n p, and 24 x 2^p for each
-        failed frame unless the symbols are uniform.
+        """In bits, for n samples of p bits: the excess and the larger echo, filled_share n p, 24 x 2^p for each
+        failed frame unless the symbols are uniform, and n / 2 times a received symbol's divergence from a Gaussian.
         """
         sites, bits = (self.statements.alice, self.statements.bob), self.alphabet.bits_per_sample
         return {
@@ -59,7 +74,19 @@ class Part(BaseModel):
             "filled_samples": sum(site.filled_share for site in sites) * self.samples * bits,
             # Giving a frame up takes its entropy, and the histogram that this entropy rests on.
             "failed_frames": 0 if self.alphabet.is_uniform else self.failed_frames * _COUNT_BITS * 2**bits,
+            "constellation": self._divergence * self.samples / 2,
         }
+
+    @property
+    def _divergence(self) -> float:
+        """A constellation makes Alice's I and Q depend on each other, which her entropies and her charge for rotations
+        do not see. This covers it under any phase. The SNR is rounded up, so that batches share the result.
+        """
+        steps = math.ceil(_SNR_STEPS * math.log2(min(max(self.measured_snr, _LEAST_SNR), _HIGHEST_SNR)))
+        declarations = filter(None, (calibration.declaration for calibration in self.calibrations))
+        return max(
+            (received_divergence(points_of(each), 2 ** (steps / _SNR_STEPS)) for each in declarations), default=0
+        )
 
     @property
     def refusals(self) -> tuple[Notice, ...]:

@@ -15,7 +15,8 @@ _MAX_CUT_VARIANCE = 0.015  # the share that a cut of MAX_SPOILT_SHARE seems to h
 def broken_premises(statements: Statements, directions: Set[Direction]) -> tuple[Notice, ...]:
     """`directions` are those of the calibrations. Light tails follow from several other faults, so they come last."""
     sites = {"Alice": (statements.alice, "direct" in directions), "Bob": (statements.bob, "reverse" in directions)}
-    if broken := tuple(notice for site, (found, sends) in sites.items() for notice in _at_site(site, found, sends)):
+    notices = (_at_site(site, found, sends, bool(statements.bends)) for site, (found, sends) in sites.items())
+    if broken := tuple(notice for at_site in notices for notice in at_site):
         return broken
     cut = [
         f"{site}'s samples"
@@ -39,14 +40,20 @@ def _notice(code: str, text: str) -> Notice:
     return Notice(code=f"no_secret_{code}", message=f"no secret: {text}")
 
 
-def _at_site(site: str, found: Findings, transmits: bool) -> Iterator[Notice]:
+def _at_site(site: str, found: Findings, transmits: bool, is_declared: bool) -> Iterator[Notice]:
     if found.is_replay:
         yield _notice(
             "replayed",
             f"{site}'s samples repeat those of an earlier batch, which that node's log names, as when a generator "
             "replays one buffer; draw fresh modulation for each acquisition, and do not use the earlier secret",
         )
-    if found.repeated_share:
+    if found.repeated_share and transmits and is_declared:
+        yield _notice(
+            "repeated",
+            f"about {100 * found.repeated_share:.2g}% of {site}'s symbols come more than once, in runs or at a fixed "
+            "period; draw every symbol afresh, and exclude any preamble and pilots",
+        )
+    elif found.repeated_share:
         remedy = "draw fresh modulation for every symbol, and exclude" if transmits else "exclude the copies and"
         yield _notice(
             "repeated",
@@ -60,12 +67,19 @@ def _at_site(site: str, found: Findings, transmits: bool) -> Iterator[Notice]:
             "vacuum, as when a recorder fills gaps with zeros, and that could hide the eavesdropper's noise; "
             "exclude the gaps by the recorder's own account of them",
         )
-    if found.departure > MAX_DEPARTURE:
+    if found.departure > MAX_DEPARTURE and is_declared:
+        yield _notice(
+            "not_as_declared",
+            f"some of {site}'s symbols are no points of the declared constellation, or its points come at other "
+            "frequencies, so the calibration gives no bound on the eavesdropper; check modulation, hand in the symbols "
+            "as they were drawn, and exclude any pilots",
+        )
+    elif found.departure > MAX_DEPARTURE:
         yield _notice(
             "not_gaussian",
             f"the modulation in {site}'s samples is not Gaussian, or differs between I and Q, so the calibration gives "
-            "no bound on the eavesdropper; for a constellation, leave it out and give eve_bits_per_sample from an "
-            "analysis of that modulation, and exclude any pilots",
+            "no bound on the eavesdropper; for PSK or QAM, declare it as modulation; for another constellation, leave "
+            "the calibration out and give eve_bits_per_sample from an analysis of it; and exclude any pilots",
         )
     if found.clipped_share > MAX_SPOILT_SHARE:
         yield _notice(
@@ -81,5 +95,5 @@ def _at_site(site: str, found: Findings, transmits: bool) -> Iterator[Notice]:
         yield _notice(
             "correlated",
             f"the modulation in {site}'s samples is correlated in time or drifts in power, by {bits:.3g} bit a sample; "
-            "draw every symbol afresh from one Gaussian, and exclude any pilots",
+            "draw every symbol afresh from one distribution, and exclude any pilots",
         )

@@ -30,7 +30,7 @@ def key_rate(link: OpticalLink, beta: float, samples: int | None = None) -> KeyR
 
     K = max(beta I - chi - terms, 0), in bits a symbol. Asymptotically there are no terms. For a batch, chi is that of
     the worst channel within doubt, and the terms are D `finite_size_terms` / samples for D samples a symbol, plus what
-    the chosen coding loses against the most efficient one.
+    the chosen coding loses against the most efficient one. A constellation has its own I, and no epsilon.
     """
     if not 0 < beta <= 1:
         raise InputError(f"beta must be above 0 and at most 1, not {beta}", "invalid_option")
@@ -44,7 +44,10 @@ def key_rate(link: OpticalLink, beta: float, samples: int | None = None) -> KeyR
         costs = finite_size_terms([(coding.alphabet, samples)])
         terms = {name: bits * per_symbol / samples for name, bits in costs.items()}
         terms["coarser_symbols"] = per_symbol * (coding.loss - min(one.loss for one in candidates))
-        holevo, scheme = expected_bound(link, samples).worst.holevo, coding.scheme.public_name
+        bound, scheme = expected_bound(link, samples), coding.scheme.public_name
+        holevo = bound.worst.holevo
+        if link.states:  # the worst channel has no bend, whose doubt is in the bound alone
+            holevo, terms["constellation"] = per_symbol * bound.eve_bits_per_sample, link.divergence
     margin = beta * link.mutual_information - holevo - sum(terms.values())
     return KeyRate(
         mutual_information=link.mutual_information,
@@ -56,5 +59,5 @@ def key_rate(link: OpticalLink, beta: float, samples: int | None = None) -> KeyR
         samples=samples,
         scheme=scheme,
         finite_size_terms=terms,
-        epsilon=None if samples is None else EPSILON,
+        epsilon=None if samples is None or link.states else EPSILON,
     )

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import astuple, dataclass, replace
 from typing import Any, ClassVar, Self
 
+from common.kernels.arrays import ByParity
 from common.model.calibration import Direction
 from common.model.errors import ProtocolError
 from common.model.reader import Reader
@@ -78,9 +79,9 @@ class Findings(_Statement):
     """Where a site's samples belie a premise. Shares are of the framed samples.
 
     `cut_variance` is the share of the variance that light tails are sure to hide, and `hidden_share` the share that all
-    faults together may. `departure` and `dependence_bits` are a transmitter's distance from Gaussian modulation, in
-    shape and in time. `outlier_share` counts excluded samples that stand out. The last five are a receiver's
-    `block_scores`, which only a block of many batches makes use of.
+    faults together may. `departure` and `dependence_bits` are a transmitter's distance from the calibration's
+    modulation, in shape and in time. `outlier_share` counts excluded samples that stand out. The last five are a
+    receiver's `block_scores`, which only a block of many batches makes use of.
     """
 
     is_replay: bool = False
@@ -112,7 +113,7 @@ class Findings(_Statement):
 
     @property
     def spread(self) -> float:
-        """A bound on the w of Denys, Brown and Leverrier, which is 0 for Gaussian modulation.
+        """A bound on the w of Denys, Brown and Leverrier, or on what adds to a constellation's own.
 
         w <= (departure + clipped, filled and cut shares) / 4 + ln(2) (dependence_bits + echo_bits)
 
@@ -174,20 +175,50 @@ class BobMoments(_SiteMoments):
 
     LAYOUT = "ddffuSzuuSuuFFFF"
 
+    def explained(self, alices_scale: ByParity) -> ByParity:
+        """The variance of Alice's I and of her Q that Bob's samples explain, in her own units."""
+        variances = self.even_variance or math.inf, self.odd_variance or math.inf
+        even, odd = (
+            (with_i * with_i / variances[0] + with_q * with_q / variances[1]) * scale * scale
+            for (with_i, with_q), scale in zip(((self.ii, self.iq), (self.qi, self.qq)), alices_scale, strict=True)
+        )
+        return even, odd
+
+
+@dataclass(frozen=True)
+class Bends(_Statement):
+    """The covariances of Alice's standardised I and Q with the bends of Bob's symbols, hers named first."""
+
+    ii: float
+    iq: float
+    qi: float
+    qq: float
+
+    LAYOUT = "FFFF"
+
+    def covariances(self, alice: AliceMoments) -> tuple[ByParity, ByParity]:
+        """In her own units."""
+        even, odd = alice.even_scale, alice.odd_scale
+        return (even * self.ii, even * self.iq), (odd * self.qi, odd * self.qq)
+
 
 @dataclass(frozen=True)
 class Statements:
-    """Both sites' statements, Bob's first. The moments are there under a calibration."""
+    """Both sites' statements, Bob's first. The moments are there under a calibration.
+
+    Bob's ends with `bends`: one for each calibration that declares a constellation, since they depend on its Va.
+    """
 
     bob: Findings
     bob_moments: BobMoments | None
+    bends: tuple[Bends, ...]
     alice: Findings
     alice_moments: AliceMoments | None
 
     @classmethod
-    def read(cls, reader: Reader, with_moments: bool) -> Self:
-        bob, bob_moments = read_bobs(reader, with_moments)
-        return cls(bob, bob_moments, Findings.read(reader), AliceMoments.read(reader) if with_moments else None)
+    def read(cls, reader: Reader, with_moments: bool, constellations: int = 0) -> Self:
+        bobs = read_bobs(reader, with_moments, constellations)
+        return cls(*bobs, Findings.read(reader), AliceMoments.read(reader) if with_moments else None)
 
     def picked_share(self, direction: Direction) -> float:
         """Of outliers that were excluded at the receiver, and that no pilots at the transmitter explain.
@@ -224,5 +255,8 @@ class Statements:
         )
 
 
-def read_bobs(reader: Reader, with_moments: bool) -> tuple[Findings, BobMoments | None]:
-    return Findings.read(reader), BobMoments.read(reader) if with_moments else None
+def read_bobs(
+    reader: Reader, with_moments: bool, constellations: int = 0
+) -> tuple[Findings, BobMoments | None, tuple[Bends, ...]]:
+    findings, moments = Findings.read(reader), BobMoments.read(reader) if with_moments else None
+    return findings, moments, tuple(Bends.read(reader) for _ in range(constellations))

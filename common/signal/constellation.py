@@ -14,8 +14,9 @@ Parity = Literal["even", "odd"]
 
 NOT_GAUSSIAN = Notice(
     code="modulation_not_gaussian",
-    message="the transmitter's samples take only a few values, so the modulation is not Gaussian and a calibration "
-    "gives no bound on the eavesdropper: remove it, and give eve_bits_per_sample from an analysis of this modulation",
+    message="the transmitter's samples take only a few values, so the modulation is not Gaussian: declare it in the "
+    "calibration, as modulation = psk:M, qam:M or qam:M:NU, or else remove the calibration and give "
+    "eve_bits_per_sample from an analysis of this modulation",
 )
 
 _PROBE = np.sort(np.arange(4096) * (math.sqrt(5) - 1) / 2 % 1)  # not evenly spaced, as pilots are

@@ -13,6 +13,7 @@ _PROBE, _MEDIAN_PROBE = 1 << 22, 1 << 16
 _NEAR_LAGS = 32  # each frame's own estimate covers these
 _SIGNIFICANT = 7.5  # standard errors, for the largest of millions of lags
 _WORTH_A_LOOK, _MOST_LOOKS = 4.7, 8
+_FEWEST_ABOVE = 0.25
 _ROWS, _RUN = 256, 64
 
 
@@ -45,7 +46,10 @@ def _centred_signs(values: NDArray[Any], present: Flags) -> Floats:
     for parity in (0, 1):
         half, flags = values[parity::2], present[parity::2].copy()
         if count := int(np.count_nonzero(flags)):
-            above = flags & (half > np.median(half[np.flatnonzero(flags)[:_MEDIAN_PROBE]].astype(np.float64)))
+            probe = half[np.flatnonzero(flags)[:_MEDIAN_PROBE]].astype(np.float64)
+            middle = np.median(probe)
+            # With only two values, the median may be the upper one.
+            above = flags & (half > middle if np.mean(probe > middle) > _FEWEST_ABOVE else half >= middle)
             signs[parity : len(values) : 2] = above - np.float32(np.count_nonzero(above) / count) * flags
     return signs
 

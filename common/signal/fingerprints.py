@@ -33,6 +33,7 @@ _FEWEST_PRINTS, _MOST_PRINTS, _SAMPLES_PER_PRINT = 64, 1024, 1 << 16
 _CANDIDATES = 16  # for each fingerprint
 _MOST_ANCHORS, _DENSEST = 1 << 16, 32
 _MOST_COMPARED = 256
+_LAST_PLACE = np.uint64(1 << 20)  # of a distance's 52 bits, so that 32 are left
 
 
 class Fingerprint(NamedTuple):
@@ -157,7 +158,9 @@ class _DistanceTurns(Turns):
         symbols = np.array(super()._values(first, stop + stop % 2 + 4), np.float64).view(np.complex128)
         with np.errstate(over="ignore", invalid="ignore"):
             distances = np.column_stack([np.abs(np.diff(symbols[:-1])), np.abs(symbols[2:] - symbols[:-2])])
-        return distances.ravel()[start - first : stop - first]
+        # A constellation has many equal distances, which must stay equal under another phase.
+        rounded = distances.view(np.uint64) + _LAST_PLACE // 2 & ~(_LAST_PLACE - 1)
+        return rounded.view(np.float64).ravel()[start - first : stop - first]
 
 
 def _store(words: LongWords, start: int, flags: NDArray[np.bool_]) -> None:

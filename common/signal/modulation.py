@@ -18,7 +18,7 @@ _FINEST_STEP = 0.1  # deviations: a finer grid, such as a DAC's of 7 bits or mor
 _BLUR = 0.7  # bins of Gaussian noise, so that such a grid cannot beat with the bins
 _PEAK = 40.0  # times the mean power by chance, which reaches that once in 10^13 batches
 _SMOOTH = 0.01  # what a departure that the moments see and charge may add to the characteristic function
-_SIGNIFICANT = 30.0  # chi-squared with 5 degrees: one chance in 10^5
+DEGREES, SIGNIFICANT = 5, 30.0  # of a chi-squared, and what it reaches once in 10^5 times
 _CHANCE_ERROR = math.sqrt(10)  # the deviation of that chi-squared
 _COARSEST_STEP = 1.0  # deviations of the vacuum, which blurs a finer grid for the eavesdropper too
 
@@ -33,7 +33,7 @@ def departure_of(framed: Framed, shapes: Sequence[Shape], va: float) -> float:
     if not all(shape.deviation for shape in present) or _is_coarse(present, va) or _has_structure(framed, shapes):
         return 1.0
     terms = _terms(present)
-    if sum(term * count for term, count in terms) < _SIGNIFICANT:
+    if sum(term * count for term, count in terms) < SIGNIFICANT:
         return 0.0
     return min(sum(term for term, _ in terms) * 2 / len(present), 1.0)
 
@@ -43,8 +43,11 @@ def departure_score(shapes: Sequence[Shape]) -> float:
     present = [shape for shape in shapes if shape.count]
     if not all(shape.deviation for shape in present):
         return 0.0
-    chi_squared = sum(term * count for term, count in _terms(present))
-    return (chi_squared - (3 * len(present) - 1)) / _CHANCE_ERROR if chi_squared < _SIGNIFICANT else 0.0
+    return chi_squared_score(sum(term * count for term, count in _terms(present)), 3 * len(present) - 1)
+
+
+def chi_squared_score(chi_squared: float, degrees: int) -> float:
+    return (chi_squared - degrees) / _CHANCE_ERROR if chi_squared < SIGNIFICANT else 0.0
 
 
 def departure_error(samples: int) -> float:
@@ -61,10 +64,8 @@ def _terms(present: Sequence[Shape]) -> list[tuple[float, int]]:
     return terms
 
 
-def dependence_bits(framed: Framed, shapes: Sequence[Shape]) -> float:
+def dependence_bits(framed: Framed, scaling: Scaling) -> float:
     """Bits a sample that the modulation lacks because it is correlated in time, or its power drifts."""
-    even, odd = shapes
-    scaling = Scaling((even.mean, odd.mean), (even.deviation or 1, odd.deviation or 1))
 
     def bits_in(frame: tuple[int, int]) -> float:
         window = framed.undisclosed.window(*frame)

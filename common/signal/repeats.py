@@ -15,6 +15,7 @@ Hashes = NDArray[np.uint64]
 _CHUNK = 1 << 18
 _PROBE = 1 << 16
 _RUN_BITS = 96  # of entropy in a run, so that none comes twice by chance
+_WHOLE_SYMBOL_ROOM = 1.05  # for the error of that estimate
 _SHORTEST, _LONGEST = 8, 4096
 _SPACING_BITS, _MOST_ANCHORS_BITS = 5, 22
 _MULTIPLIER = 0x9E3779B97F4A7C15
@@ -50,12 +51,24 @@ def repeated_share(samples: NDArray[Any], usable: Selection, frames: list[tuple[
 def _run_length(samples: NDArray[Any], usable: Selection) -> int:
     """From the collision entropy of a sample, which a coarse ADC makes small.
 
-    96 / H2 samples, within 8 to 4096, where H2 = -log2(sum p^2) over the frequencies p of the values.
+    96 / H2 samples, within 8 to 4096, where H2 = -log2(sum p^2) over the frequencies p of the values. In PSK or a
+    turned QAM, I nearly gives Q away; then H2 is half of that of the two together.
     """
     positions = usable.positions(np.arange(0, usable.total, usable.total // _PROBE | 1))
     counts = np.unique(samples[positions], return_counts=True)[1]
     bits = -math.log2(float(counts @ counts) / len(positions) ** 2)
+    if len(counts) < len(positions) / 2:
+        bits = min(bits, _WHOLE_SYMBOL_ROOM * _symbol_bits(samples, usable) / 2)
     return max(math.ceil(_RUN_BITS / max(bits, _RUN_BITS / _LONGEST)), _SHORTEST)
+
+
+def _symbol_bits(samples: NDArray[Any], usable: Selection) -> float:
+    """The collision entropy of two usable samples in a row, from an even rank; infinite where none collide."""
+    ranks = 2 * np.arange(0, usable.total // 2, usable.total // _PROBE | 1)
+    pairs = np.asarray(samples[usable.positions(np.add.outer(ranks, [0, 1]).ravel())], np.float64)
+    counts = np.unique(pairs.view(np.complex128), return_counts=True)[1]
+    collisions = float(counts @ (counts - 1))
+    return -math.log2(collisions / len(ranks) / (len(ranks) - 1)) if collisions else math.inf
 
 
 @kernel

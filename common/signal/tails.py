@@ -30,24 +30,26 @@ class Cut(NamedTuple):
         return self.share * (self.reach**2 + 2)
 
 
-def cuts_of(shape: Shape) -> Iterator[Cut]:
+def cuts_of(shape: Shape, steepness: float = 1.0) -> Iterator[Cut]:
     """One for each side. A Gaussian tail falls by a factor of e over 1 / c, so what lies before an edge at c tells.
 
-    share = (samples within 1 / c before the edge, beyond those of a whole tail) / ((e - 1) count).
+    share = (samples within 1 / c before the edge, beyond those of a whole tail) / ((e - 1) count). A tail that
+    falls `steepness` times as fast has e^steepness in place of e.
     """
     centred = shape.ordered - shape.mean
     scale = _usual_deviation(np.abs(centred)) if shape.rails else 0.0
     for side, rail in zip((-1, 1), shape.rails, strict=False):
-        unexplained = rail.near - _BEHIND_RAIL * rail.repeats - _BY_CHANCE - 6 * math.sqrt(5 * rail.repeats)
+        near = rail.near * (math.expm1(1) / math.expm1(steepness))
+        unexplained = near - _BEHIND_RAIL * rail.repeats - _BY_CHANCE - 6 * math.sqrt(5 * rail.repeats)
         at_rail = Cut(max(unexplained, 0) / (math.e - 1) / shape.count, rail.reach)
-        yield max(at_rail, _inner_edge(side * centred[::side], scale, shape.step))
+        yield max(at_rail, _inner_edge(side * centred[::side], scale, shape.step, steepness))
 
 
 def _usual_deviation(sizes: Doubles) -> float:
     return float(sizes[sizes <= 5 * np.quantile(sizes, 0.7)].mean()) * math.sqrt(math.pi / 2)
 
 
-def _inner_edge(outward: Doubles, scale: float, step: float) -> Cut:
+def _inner_edge(outward: Doubles, scale: float, step: float, steepness: float) -> Cut:
     """An edge that a few glitches lie beyond, so that it is no rail. `outward` rises."""
     if not scale:
         return Cut(0.0, 0.0)
@@ -55,12 +57,12 @@ def _inner_edge(outward: Doubles, scale: float, step: float) -> Cut:
     edges = np.unique(tail[(tail > _TAIL) & (tail < tail.max(initial=0))]) + step / 2
     widths = np.ceil(1 / edges / step) * step  # whole codes of an ADC
     before, after = np.diff(np.searchsorted(tail, [edges - widths, edges, edges + widths]), axis=0)
-    fall = _STEEPER * np.exp(np.minimum(edges * widths, 30))
+    fall = _STEEPER * np.exp(np.minimum(steepness * edges * widths, 30))
     unexplained = before - fall * (after + 2 * np.sqrt(after) + 4) - _BY_CHANCE
     if not unexplained.max(initial=0) > 0:
         return Cut(0.0, 0.0)
     steepest = unexplained.argmax()
-    return Cut(float(unexplained[steepest]) / (math.e - 1) / len(outward), float(edges[steepest]))
+    return Cut(float(unexplained[steepest]) / math.expm1(steepness) / len(outward), float(edges[steepest]))
 
 
 def excluded_outliers(framed: Framed, usable: Selection, shapes: Sequence[Shape], transmits: bool) -> float:

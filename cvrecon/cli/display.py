@@ -128,7 +128,8 @@ def _secret_table(report: Report | BlockReport, samples: int) -> list[str]:
         (name.replace("_", " "), f"{bits:,.0f}", f"{bits / samples:.4f}")
         for name, bits in [*terms, ("secret", report.secret_bits or 0)]
     ]
-    lines = [*table([("term", "bits", "a sample"), *rows]), f"epsilon is {report.epsilon:.2g}"]
+    claim = "the length is an estimate" if report.epsilon is None else f"epsilon is {report.epsilon:.2g}"
+    lines = [*table([("term", "bits", "a sample"), *rows]), claim]
     if channel := report.channel:
         lines.append(
             f"transmittance is {channel.transmittance:.4f} and excess noise {channel.excess_noise:.4f}; "

@@ -13,7 +13,7 @@ from cvrecon.cli.options import sample_count
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")]
 
-_FIBRE_OPTIONS = ("batches", "detection", "va", "excess_noise", "shot_noise_step", "phase_step")
+_FIBRE_OPTIONS = ("batches", "detection", "modulation", "va", "excess_noise", "shot_noise_step", "phase_step")
 _SHARED_OPTIONS = ("out", "distance_km", "samples", "seed", "as_json")
 
 
@@ -49,12 +49,15 @@ def simulate(
     lost_lock: Annotated[float, typer.Option(help="The share of the batch, in one stretch, with only noise.")] = 0,
     lost_lock_at: Annotated[float, typer.Option(help="Where that stretch lies: 0 is first, 1 is last.")] = 0.4,
     distance_km: Annotated[
-        float | None, typer.Option(help="Write two folders of batches over this fibre. The next six need it.")
+        float | None, typer.Option(help="Write two folders of batches over this fibre. The next seven need it.")
     ] = None,
     batches: Annotated[
         int | None, typer.Option(min=1, help="Each of --samples.  [default: enough for a secret]")
     ] = None,
     detection: Annotated[Detection | None, typer.Option(help="[default: heterodyne]")] = None,
+    modulation: Annotated[
+        str | None, typer.Option(help="gaussian, psk:M, qam:M, or qam:M:NU if shaped.  [default: gaussian]")
+    ] = None,
     va: Annotated[float | None, typer.Option(help="The modulation's variance.  [default: the best]")] = None,
     excess_noise: Annotated[float | None, typer.Option(help="At the fibre's input.  [default: 0.01]")] = None,
     shot_noise_step: Annotated[

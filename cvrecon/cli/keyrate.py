@@ -7,7 +7,7 @@ import typer
 
 from common.model.calibration import Detection, Direction
 from common.model.errors import InputError
-from common.secret.optics import OpticalLink
+from common.model.modulation import GAUSSIAN
 from cvrecon.cli.display import say, table
 from cvrecon.cli.options import sample_count
 
@@ -21,14 +21,16 @@ def keyrate(
     transmittance: Annotated[float | None, typer.Option(help="Of the channel. Only --plot can do without.")] = None,
     beta: Annotated[float | None, typer.Option(help="Reconciliation efficiency.  [default: as measured]")] = None,
     direction: Annotated[Direction, typer.Option(help="Reverse: the receiver's values become the key.")] = "reverse",
+    modulation: Annotated[str, typer.Option(help="gaussian, psk:M, qam:M, or qam:M:NU if shaped.")] = GAUSSIAN,
     samples: Annotated[int | None, sample_count("Real samples in a batch, such as 1e8.")] = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the rate against distance.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the figures as JSON.")] = False,
 ) -> None:
     """Compute the secret key rate, in bits per symbol: asymptotic, or for one batch with --samples.
 
-    For Gaussian-modulated coherent states, collective attacks and a trusted detector.
+    For coherent states, collective attacks and a trusted detector. A constellation needs heterodyne detection.
     """
+    from common.secret.optics import OpticalLink
     from common.secret.rate import key_rate
     from cvrecon.lab.links import measured_rate, plot_against_distance
 
@@ -42,6 +44,7 @@ def keyrate(
         electronic_noise=electronic_noise,
         detection=detection,
         direction=direction,
+        modulation=modulation,
     )
     if plot is not None:
         plot_against_distance(link, beta, samples, plot)
@@ -61,7 +64,8 @@ def keyrate(
         **{name.replace("_", " "): -bits for name, bits in rate.finite_size_terms.items() if bits},
         "key rate": rate.key_rate,
     }
-    batch = "asymptotic" if samples is None else f"{samples:,} samples, {rate.scheme}, epsilon {rate.epsilon:.2g}"
+    claim = "an estimate" if rate.epsilon is None else f"epsilon {rate.epsilon:.2g}"
+    batch = "asymptotic" if samples is None else f"{samples:,} samples, {rate.scheme}, {claim}"
     print(f"Bits per symbol at SNR {rate.snr:.4g} and beta {rate.beta:.4g}; {batch}")
     print("\n".join(table([(name, f"{bits:.7f}") for name, bits in rows.items()])))
     if rate.margin <= 0:

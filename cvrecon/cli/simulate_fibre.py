@@ -7,6 +7,7 @@ from pathlib import Path
 
 from common.model.calibration import Detection
 from common.model.errors import InputError
+from common.model.modulation import GAUSSIAN
 from common.model.options import MAX_BLOCK_SAMPLES
 from cvrecon.cli.display import progress_bar
 from cvrecon.lab import acquisitions, links
@@ -23,12 +24,13 @@ def simulate_fibre(
     as_json: bool,
     batches: int | None = None,
     detection: Detection = "heterodyne",
+    modulation: str = GAUSSIAN,
     va: float | None = None,
     excess_noise: float = EXCESS_NOISE,
     shot_noise_step: float = acquisitions.SHOT_NOISE_STEP,
     phase_step: float = acquisitions.PHASE_STEP,
 ) -> None:
-    candidates = links.candidate_links(kilometres, detection, excess_noise, va)
+    candidates = links.candidate_links(kilometres, detection, excess_noise, va, modulation)
     safe = links.plan_block(candidates, max(samples, 1), MAX_BLOCK_SAMPLES)
     if batches is None:
         if safe is None or safe[1] * samples > max(MOST_DEFAULT_SAMPLES, samples):

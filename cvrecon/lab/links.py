@@ -13,13 +13,16 @@ import numpy as np
 from common.model.batch import MIN_SAMPLES
 from common.model.calibration import Calibration, Detection
 from common.model.errors import InputError
+from common.model.modulation import GAUSSIAN
 from common.secret.optics import Devices, OpticalLink, fibre_transmittance
 from common.secret.rate import KeyRate, key_rate
-from cvrecon.simulation import Pair, simulate
+from common.signal.points import Points
+from cvrecon.simulation import Pair, simulate, simulate_chunks
 
 DEMO_EXCESS_NOISE = 0.005
 DEMO_BATCHES = tuple(1 << power for power in range(20, 24))
 _DEMO_VARIANCES = np.geomspace(1, 40, 33).round(1).tolist()
+_FAINT_VARIANCES = np.geomspace(0.1, 0.9, 20).round(2).tolist()  # a small constellation needs them
 _DEMO_EFFICIENCY_MARGIN = 0.035  # a short batch falls below the measured efficiency
 _DEMO_BAD_LUCK = 3  # standard errors by which its noise may seem higher than it is
 _DEMO_SECRET_BITS = 4096
@@ -70,8 +73,8 @@ def plot_against_distance(link: OpticalLink, beta: float | None, samples: int | 
     axes.set(xlim=(0, farthest), ylim=(_LEAST_PLOTTED_RATE, 10), yscale="log")
     axes.set(xlabel="fibre at 0.2 dB/km (km)", ylabel="secret bits per symbol")
     axes.set_title(
-        f"{link.detection}, {link.direction}: Va {link.va:g}, excess noise {link.excess_noise:g}, "
-        f"eta {link.eta:g}, electronic noise {link.electronic_noise:g}",
+        f"{_modulation_of(link)}{link.detection}, {link.direction}: Va {link.va:g}, "
+        f"excess noise {link.excess_noise:g}, eta {link.eta:g}, electronic noise {link.electronic_noise:g}",
         fontsize="medium",
     )
     axes.grid(alpha=0.3)
@@ -95,15 +98,17 @@ def candidate_links(
     detection: Detection = "homodyne",
     excess_noise: float = DEMO_EXCESS_NOISE,
     va: float | None = None,
+    modulation: str = GAUSSIAN,
 ) -> list[OpticalLink]:
-    """The simulated devices over this fibre, under each modulation that is worth trying, unless that is given."""
+    """The simulated devices over this fibre, under each Va that is worth trying, unless that is given."""
     if not 0 <= kilometres <= 1000:
         raise InputError(f"--distance-km must lie between 0 and 1000, not {kilometres}", "invalid_option")
     if not 0 <= excess_noise <= 1e4:
         raise InputError(f"--excess-noise must lie between 0 and 10000, not {excess_noise}", "invalid_option")
+    variances = _DEMO_VARIANCES if modulation == GAUSSIAN else _FAINT_VARIANCES + _DEMO_VARIANCES
     devices = (
-        Devices.checked(va=each, eta=0.6, electronic_noise=0.05, detection=detection)
-        for each in (_DEMO_VARIANCES if va is None else [va])
+        Devices.checked(va=each, eta=0.6, electronic_noise=0.05, detection=detection, modulation=modulation)
+        for each in (variances if va is None else [va])
     )
     return [each.across(fibre_transmittance(kilometres), excess_noise) for each in devices]
 
@@ -141,9 +146,13 @@ def plan_block(candidates: list[OpticalLink], batch_samples: int, most_samples: 
 def describe(link: OpticalLink) -> str:
     return (
         f"transmittance {link.transmittance:.3f}, excess noise {link.excess_noise:g}, Va {link.va:g}, "
-        f"eta {link.eta:g}, electronic noise {link.electronic_noise:g}, {link.detection}. "
+        f"eta {link.eta:g}, electronic noise {link.electronic_noise:g}, {_modulation_of(link)}{link.detection}. "
         "Reconciliation is reverse, so Alice's node is at the receiver."
     )
+
+
+def _modulation_of(link: OpticalLink) -> str:
+    return "" if link.modulation == GAUSSIAN else f"{link.modulation}, "
 
 
 def _unlucky(link: OpticalLink, samples: int) -> OpticalLink:
@@ -156,8 +165,22 @@ def _unlucky(link: OpticalLink, samples: int) -> OpticalLink:
 
 def simulate_link(link: OpticalLink, samples: int, seed: int) -> tuple[Pair, Calibration]:
     """Alice's and Bob's samples in shot-noise units. In reverse reconciliation, hers are the receiver's."""
-    sent, received = simulate(link.snr, samples, seed)
+    states = link.states
+    sent, received = (
+        _send_points(states.points, link.snr, samples, seed) if states else simulate(link.snr, samples, seed)
+    )
     sent *= math.sqrt(link.va)
     received *= math.sqrt(link.signal_variance)
     calibration = Calibration(shot_noise=1.0, **link.model_dump(include=set(Devices.model_fields)))
     return (received, sent) if link.direction == "reverse" else (sent, received), calibration
+
+
+def _send_points(points: Points, snr: float, samples: int, seed: int) -> Pair:
+    """As `simulate`, with the same noise, and with these points in place of the Gaussian samples."""
+    pieces, random, start = simulate_chunks(snr, samples, seed), np.random.default_rng(seed), 0
+    sent, received = np.empty(samples, np.float32), np.empty(samples, np.float32)
+    for gaussian, noisy in pieces:
+        span = slice(start, start := start + len(gaussian))
+        sent[span] = random.choice(points.values, len(gaussian) // 2, p=points.probabilities).view(np.float64)
+        received[span] = noisy - gaussian + sent[span]
+    return sent, received

@@ -12,6 +12,7 @@ from common.model.options import parse_options
 from common.samples import as_samples
 from cvrecon import _local_block
 from cvrecon._local import pair_batches
+from tests.claim.declared import draw_declared
 from tests.claim.links import draw, steady_link
 from tests.claim.oracle import Channel, Devices
 from tests.claim.truth import Truth
@@ -56,6 +57,12 @@ def mixed(rng, batches, samples):
     return (draw(int(rng.integers(2**32)), samples=int(rng.choice([samples // 2, samples]))) for _ in range(batches))
 
 
+def one_declaration_throughout(rng, batches, samples):
+    """A constellation, declared truly or not."""
+    seed = int(rng.integers(2**32))
+    return (draw_declared(seed, samples, take) for take in range(batches))
+
+
 STORIES = {story.__name__: story for story in (honest, some_attacked, steered, one_fault_throughout, mixed)}
 _TURNS = (*STORIES, "one_fault_throughout", "one_fault_throughout")  # there are many faults
 
@@ -64,11 +71,11 @@ def story_of(seed):
     return _TURNS[seed % len(_TURNS)]
 
 
-def judge_block(seed, batches=None, samples=None):
+def judge_block(seed, batches=None, samples=None, story=None):
     rng = np.random.default_rng([seed, 5])
     usual = int(rng.integers(4, 17)), int(rng.choice(BATCH_SAMPLES))
     batches, samples = batches or usual[0], samples or usual[1]
-    return judge_links(STORIES[story_of(seed)](rng, batches, samples), batches * samples)
+    return judge_links((story or STORIES[story_of(seed)])(rng, batches, samples), batches * samples)
 
 
 def judge_links(links, samples):

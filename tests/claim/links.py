@@ -39,9 +39,12 @@ def draw(seed, *kinds, samples=None, take=None):
 
     Each `take` has the same hardware and faults, and fresh samples.
     """
-    chosen = [KINDS[name] for name in kinds] or _mixture(seed)
+    return draw_with(seed, [KINDS[name] for name in kinds] or _mixture(seed), samples, take)
+
+
+def draw_with(seed, chosen, samples=None, take=None):
     if not all(one.goes_with(other) for place, one in enumerate(chosen) for other in chosen[:place]):
-        raise ValueError(f"the truth of {kinds} together is not known")
+        raise ValueError(f"the truth of {[kind.name for kind in chosen]} together is not known")
     rng = np.random.default_rng([seed, 1])
     length = 2 * int(FEWEST_SAMPLES * (MOST_SAMPLES / FEWEST_SAMPLES) ** rng.random() ** 1.5 / 2)
     devices, transmittance = _hardware(rng, chosen)
@@ -140,7 +143,7 @@ def _calibration(scene, shot_noise):
     if devices.electronic_noise_q is not None:
         numbers["shot_noise_q"] = shot_noise * scene.shot_noise_q
         numbers["electronic_noise_q"] = devices.electronic_noise_q
-    calibration = {"detection": devices.detection, "direction": devices.direction}
+    calibration = {"detection": devices.detection, "direction": devices.direction, "modulation": scene.declared}
     for key, value in numbers.items():
         ends = [min(float(value * end), 1.0 if key == "eta" else math.inf) for end in scene.intervals.get(key, ())]
         calibration[key] = ends or float(value)

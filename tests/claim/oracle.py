@@ -178,6 +178,28 @@ class Constellation:
         correlation = float((overlaps.conj() * roots * self.amplitudes).real.sum())
         return correlation, float((np.abs(lowered - states * overlaps) ** 2).sum())
 
+    @cached_property
+    def means_and_spread(self):
+        """The means of the paper's a_tau in each state, and w, with no Fock space. Only for points that lie far apart.
+
+        For the Gram matrix G of the weighted states and the diagonal D of their amplitudes, a_tau is G D / G.
+        """
+        points, roots = self.amplitudes, np.sqrt(self.probabilities)
+        overlaps = np.exp(np.outer(points.conj(), points) - np.add.outer(*[np.abs(points) ** 2] * 2) / 2)
+        gram = overlaps * np.outer(roots, roots)
+        values, vectors = np.linalg.eigh(gram)
+        root, inverse_root = ((vectors * values**power) @ vectors.conj().T for power in (0.5, -0.5))
+        lowered = (gram * points) @ inverse_root
+        means = np.diag(root @ lowered) / self.probabilities
+        return means, float((np.abs(lowered) ** 2).sum() - self.probabilities @ np.abs(means) ** 2)
+
+    def holevo_of_moments(self, devices, c1, c2, photons):
+        """For any channel, linear or not, with the paper's c1, c2 and n_B."""
+        va, spread = self.va, self.correlation_and_spread[1]
+        certain = 2 * c1 - 2 * math.sqrt(spread * (photons - 2 * c2**2 / va))
+        passed = max(certain, 0) ** 2 / (va * (va + 2))
+        return holevo(replace(devices, va=va), Channel(passed, *[2 * photons - passed * va] * 2))
+
     def certain_correlation(self, channel):
         """Z of the paper: the least correlation of the two modes that this channel's moments allow."""
         correlation, spread = self.correlation_and_spread

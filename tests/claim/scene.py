@@ -19,7 +19,7 @@ class Scene:
         self.rng, self.devices, self.first_channel = rng, devices, channel
         self.dice = dice or rng
         self.sent = rng.standard_normal(samples)
-        self.modulation = Independent()
+        self.modulation, self.declared = Independent(), "gaussian"
         self.channels, self.channel_of = [channel], np.zeros(samples, np.intp)
         self.phase = None
         self.received = None

@@ -50,4 +50,6 @@ def judge(link, **other_options):
         return Verdict(failure.report)
     assert result.alice_secret == result.bob_secret, link
     assert 8 * len(result.alice_secret) == result.report.secret_bits, link
-    return Verdict(result.report, link.truth(result.kept) if result.alice_secret else None)
+    # Short batches of a small constellation leave no secret, so her term is judged without one.
+    is_judged = result.alice_secret or (link.scene.declared != "gaussian" and not Verdict(result.report).refusals)
+    return Verdict(result.report, link.truth(result.kept) if is_judged else None)

@@ -118,6 +118,16 @@ def test_a_simulated_fibre_gives_one_secret_despite_its_drift(cvrecon_cli, tmp_p
     assert block["channel"]["transmittance"] == pytest.approx(link["transmittance"], rel=0.02)
 
 
+def test_a_simulated_constellation_gives_a_secret_that_is_called_an_estimate(cvrecon_cli, tmp_path):
+    flags = ["--distance-km", 1, "--samples", 2**17, "--batches", 4, "--modulation", "qam:256:0.03"]
+    assert cvrecon_cli("simulate", *flags, "--out", tmp_path).returncode == 0
+    assert 100 < len(np.unique(np.load(next((tmp_path / "bob").glob("*.npy"))))) <= 256
+    finished = cvrecon_cli("reconcile", tmp_path / "alice", tmp_path / "bob", "--out", tmp_path / "out")
+    block = reports(tmp_path / "out")[0]
+    assert block["secret_bits"] and (block["used_batches"], block["epsilon"]) == (4, None)
+    assert "the length is an estimate" in finished.stdout
+
+
 def test_bad_batches_are_named_and_left_out(cvrecon_cli, tmp_path):
     write_pairs(tmp_path, {"run-9": 1, "run-10": 2, "copy-of-9": 1, "cut": 3, "lone": 4, "unrelated": 5, "a b": 6})
     alice, bob, out = tmp_path / "alice", tmp_path / "bob", tmp_path / "out"

@@ -26,6 +26,13 @@ def test_keyrate_is_per_symbol_and_tends_to_the_asymptotic_rate(cvrecon_cli):
     assert short["holevo"] > asymptotic["holevo"]
 
 
+def test_keyrate_takes_a_constellation_under_heterodyne_detection(cvrecon_cli):
+    link = {"transmittance": 10**-0.5, "excess-noise": 0.01, "modulation": "qam:64:0.07"}
+    assert json.loads(cvrecon_cli(*arguments(**link), "--json").stdout)["key_rate"] == pytest.approx(0.084054, abs=1e-6)
+    refused = cvrecon_cli(*arguments(**link, detection="homodyne"))
+    assert refused.returncode == 2 and "needs heterodyne detection" in refused.stderr
+
+
 @pytest.mark.parametrize(
     ("name", "value"), [("transmittance", 1.2), ("excess-noise", -0.01), ("eta", "nan"), ("beta", 95), ("samples", 0)]
 )

@@ -9,7 +9,7 @@ from common.model.selection import Selection
 from common.schemes.scheme import Alphabet
 from common.secret.inspection import Inspection
 from common.secret.part import Part
-from common.secret.statements import AliceMoments, BobMoments, Findings
+from common.secret.statements import AliceMoments, Bends, BobMoments, Findings
 from common.signal.framed import Framed
 from tests.claim import oracle
 
@@ -28,7 +28,9 @@ def true_bits(transmittance, excess_noise, samples, devices=DEVICES):
     return samples * oracle.holevo(devices, channel) / devices.samples_per_symbol
 
 
-def part_of(transmittance, excess_noise, samples, devices=DEVICES, rng=None, shape=0.0, **changes):
+def part_of(
+    transmittance, excess_noise, samples, devices=DEVICES, rng=None, shape=0.0, modulation="gaussian", **changes
+):
     """Its moments are exact, or with `rng` drawn as those of Gaussian samples fall."""
     signal, noise = signal_and_noise(transmittance, excess_noise, devices)
     sent, covariance, received = 1, math.sqrt(signal), signal + noise
@@ -38,8 +40,9 @@ def part_of(transmittance, excess_noise, samples, devices=DEVICES, rng=None, sha
         covariance, received = along * math.sqrt(sent), along**2 + noise * rng.chisquare(samples - 3) / samples
     sites = (1, 1, received, received, 0, shape, 0), (1, 1, sent, sent, 0, 0, 0)
     alice, bob = sites[:: -1 if devices.get("direction") == "direct" else 1]
-    statements = _statements(Findings(), bob, Findings(), alice, covariance, covariance)
-    return _part(samples, devices, statements, {"planned_snr": signal / noise} | changes)
+    bends = [Bends(0, 0, 0, 0)] * (modulation != "gaussian")
+    statements = _statements(Findings(), bob, Findings(), alice, covariance, covariance, bends)
+    return _part(samples, devices | {"modulation": modulation}, statements, {"planned_snr": signal / noise} | changes)
 
 
 def inspected_part(received, sent, planned_snr, devices=DEVICES):
@@ -52,8 +55,8 @@ def inspected_part(received, sent, planned_snr, devices=DEVICES):
     return _part(len(sent), devices, _statements(*stated, ii, qq), {"planned_snr": planned_snr})
 
 
-def _statements(bob, bobs_own, alice, alices_own, ii, qq):
-    stated = bob, BobMoments(*bobs_own, 0, 0, 0, 0, 0, ii, 0, 0, qq), alice, AliceMoments(*alices_own, 0)
+def _statements(bob, bobs_own, alice, alices_own, ii, qq, bends=()):
+    stated = bob, BobMoments(*bobs_own, 0, 0, 0, 0, 0, ii, 0, 0, qq), *bends, alice, AliceMoments(*alices_own, 0)
     return b"".join(each.encode() for each in stated)
 
 

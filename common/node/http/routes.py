@@ -48,7 +48,9 @@ class NodeStatus(BaseModel):
     waiting: int
     running: int
     disk_bytes: int = Field(description="Stored, and set aside for open batches")
-    epsilon_sum: float = Field(description="Over all secrets so far: a bound on the chance that any of them has failed")
+    epsilon_sum: float = Field(
+        description="Over all secrets so far that have one: a bound on the chance that any has failed"
+    )
 
 
 def operator_routes(node: Node[Any]) -> APIRouter:

@@ -69,7 +69,7 @@ function secretLine({ secret_bits: bits, delivery, epsilon }) {
   if (!bits) return null;
   return line(
     "",
-    `A secret of ${counted(bits, "bit")}${delivery === "etsi" ? " went to the ETSI pool" : ""}, with ε = ${epsilon.toExponential(1)}.`,
+    `A secret of ${counted(bits, "bit")}${delivery === "etsi" ? " went to the ETSI pool" : ""}, ${epsilon === null ? "whose length is an estimate" : `with ε = ${epsilon.toExponential(1)}`}.`,
   );
 }
 
