@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from tests.claim.blocks import judge_block, judge_links, story_of
+from tests.claim.declared import draw_truly_declared
 from tests.claim.links import steady_link
 from tests.claim.oracle import Channel, Devices
 
@@ -24,6 +25,13 @@ def test_each_story_stays_within_its_bound(seed):
     verdict = judge_block(seed, batches=5, samples=SAMPLES)
     assert verdict.truth and not verdict.violations
     assert verdict.report.secret_bits or story_of(seed) != "honest"
+
+
+def test_a_block_with_a_constellation_gives_an_estimate_within_its_bound():
+    declared = [draw_truly_declared(0, SAMPLES, take) for take in range(3)]
+    verdict = judge_links([*links([0.01] * 2), *declared], 5 * SAMPLES)
+    assert verdict.report.used_batches == 5 and verdict.report.secret_bits and not verdict.violations
+    assert (verdict.report.epsilon, [each.code for each in verdict.report.warnings]) == (None, ["secret_estimated"])
 
 
 def test_a_calibration_that_lies_about_one_batch_is_noticed():

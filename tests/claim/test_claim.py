@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from tests.claim.declared import draw_declared, draw_truly_declared
 from tests.claim.kinds import KINDS
 from tests.claim.links import draw, draw_honest, steady_link
 from tests.claim.oracle import Channel, Devices, key_rate
@@ -26,6 +27,21 @@ def test_an_honest_link_is_not_refused(seed):
     link = draw_honest(seed)
     verdict = judge(link)
     assert not verdict.refusals and not verdict.violations, link
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(15))
+def test_a_declared_constellation_true_or_false_stays_within_its_bound(seed):
+    link = draw_declared(seed, samples=SAMPLES // 4)
+    assert not judge(link).violations, link
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(5))
+def test_a_true_declaration_is_not_refused(seed):
+    link = draw_truly_declared(seed, samples=SAMPLES // 4)
+    verdict = judge(link)
+    assert verdict.truth and not verdict.violations, link
 
 
 def test_the_bound_is_met_by_a_secret_and_not_by_refusing():
