@@ -67,6 +67,8 @@ def _own_card() -> Card:
     except ImportError as error:
         cause = "is not installed" if error.name == "cupy" else f"cannot be loaded ({' '.join(str(error).split())})"
         raise _refusal(f'CuPy {cause}; it comes with `pip install "cvrecon[cuda]"`, and needs an NVIDIA card') from None
+    except OSError as error:  # it makes the folder even though nothing here is cached
+        raise _refusal(f"CuPy cannot make its cache ({error}); set CUPY_CACHE_DIR to a writable folder") from None
     with ThreadPoolExecutor(1) as thread:  # the caller's program may have pointed its own thread at another card
         card = thread.submit(open_card, cuda).result()
     atexit.register(card.close)

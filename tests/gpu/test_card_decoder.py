@@ -76,6 +76,7 @@ def mixed_planes():
     ]
 
 
+@pytest.mark.long
 def test_mixed_planes_share_rounds_and_each_gets_the_cpus_bits(card):
     planes = mixed_planes()
     with CardWorkers(2, "test", card) as pool:

@@ -21,6 +21,7 @@ from tests.services.harness import LocalPair, LocalSite, gaussian_pair, until
 NO_CARD = {"CUDA_VISIBLE_DEVICES": ""}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("profile", "snr"), [("fast", 1), ("balanced", 3), ("max", 7), ("fast", 0.15)])
 def test_every_profile_reconciles_on_the_card(card, monkeypatch, profile, snr):
     monkeypatch.setattr("common.coding.gpu.movable.Decoder.run", None)
@@ -61,6 +62,7 @@ def test_a_sound_card_passes_its_self_test(host):
     assert host.launches and not host.card
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kernel", "right", "wrong", "said"),
     [
@@ -146,10 +148,27 @@ def test_a_clusters_worker_decodes_on_its_card(with_card, tmp_path):
                 cluster.stop(name)
 
 
-@pytest.mark.slow
-def test_the_kernels_compile_for_real_cards_and_the_stand_in_has_cupys_names(checkout_environment):
+@pytest.fixture
+def real_cupy():
     if not importlib.util.find_spec("cupy"):
         (pytest.fail if os.environ.get("CI") else pytest.skip)("requirements-cuda.txt is not installed")
+
+
+@pytest.mark.slow
+def test_a_cache_folder_that_cupy_cannot_make_is_named(real_cupy, cvrecon_cli, files):
+    ran = cvrecon_cli("bench", "--device", "cuda", env={"CUPY_CACHE_DIR": str(files / "alice" / "one.npy" / "cache")})
+    assert ran.returncode == 2 and "set CUPY_CACHE_DIR" in ran.stderr
+
+
+@pytest.mark.slow
+def test_a_node_without_its_card_does_not_start(cvrecon_cli, tmp_path):
+    with LocalPair(tmp_path) as pair:
+        ran = cvrecon_cli("bob", "--config", pair.bob.folder / "config.toml", env=NO_CARD | {"CVRECON_DEVICE": "cuda"})
+    assert ran.returncode == 2 and "device cuda cannot be used" in ran.stderr
+
+
+@pytest.mark.slow
+def test_the_kernels_compile_for_real_cards_and_the_stand_in_has_cupys_names(real_cupy, checkout_environment):
     ran = run_python(
         """
         from cupy import cuda
