@@ -1,4 +1,4 @@
-"""`cvrecon.reconcile` over workers, by the report's seconds, and its CPU time against another checkout's in the same run."""
+"""`cvrecon.reconcile` over workers, by the report's seconds, and its CPU time against another checkout's."""
 
 import argparse
 import json
@@ -15,8 +15,8 @@ import numpy as np
 
 from benchmarks.harness import Scorecard, size
 from common.kernels.cores import usable_cores
-from cvrecon.simulation import simulate
 from cvrecon.lab.links import link_at, simulate_link
+from cvrecon.simulation import simulate
 
 CASES: dict[str, tuple[float, dict[str, Any]]] = {  # the SNR, and the options
     "balanced": (1, {}),

@@ -125,6 +125,16 @@ def test_bench_measures_each_case(cvrecon_cli):
     assert low["samples_per_cpu_second"] > 0
 
 
+def test_bench_shows_the_scaling_and_where_the_time_goes(cvrecon_cli):
+    flags = ["--samples", 1_000_000, "--profile", "fast", "--snr", 5, "--workers", 3, "--scaling", "--secret"]
+    rows = json.loads(cvrecon_cli("bench", *flags, "--json").stdout)
+    assert [row["workers"] for row in rows] == [1, 2, 3]
+    for row in rows:
+        assert row["secret_bits"] > 0
+        assert row["speedup"] == pytest.approx(row["samples_per_second"] / rows[0]["samples_per_second"])
+        assert {"LDPC decoding", "checking the samples"} <= row["stages"].keys()
+
+
 @pytest.mark.parametrize("command", ["reconcile", "demo"])
 def test_each_side_gets_its_own_reader_options_and_the_exclusions(cvrecon_cli, tmp_path, command):
     np.savez(tmp_path / "alice.npz", x=ALICE, y=BOB[::-1])
