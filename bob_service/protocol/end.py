@@ -61,7 +61,7 @@ class BobEnd(End):
 
     async def _reconcile(self, ask: Carrier, executor: Executor, workers: int, over_link: bool, turn: Turn) -> bytes:
         channel = await self._measure(ask)
-        strategy = choose_strategy(channel, self)
+        strategy = choose_strategy(channel, self, workers)
         if self.plan is None:
             plan = planning.make_plan(channel, strategy, self)
             await self._request(ask, RequestKind.PLAN, plan.encode())

@@ -37,16 +37,18 @@ def wanted_pairs(channel: Channel, samples: int, options: BatchOptions) -> int:
     return paper.wanted_pairs(channel.stretches, samples) if options.profile == "paper" else 0
 
 
-def choose_strategy(channel: Channel, end: End) -> Strategy:
+def choose_strategy(channel: Channel, end: End, workers: int) -> Strategy:
     profile = end.options.profile
-    strategy = paper.PaperStrategy(channel.stretches, channel.snr) if profile == "paper" else _best(channel, end)
+    strategy = (
+        paper.PaperStrategy(channel.stretches, channel.snr) if profile == "paper" else _best(channel, end, workers)
+    )
     if end.amplification.needs_moments and not isinstance(strategy.scheme, InvertibleScheme):
         text = f"the symbols of the profile {profile} are too coarse for use with a calibration"
         raise NoKey("calibration_unsupported", text)
     return strategy
 
 
-def _best(channel: Channel, end: End) -> Strategy:
+def _best(channel: Channel, end: End, workers: int) -> Strategy:
     """The one that leaves the longest secret, or where none is wanted the most efficient."""
     options, stage, snr = end.options, end.amplification, channel.snr
     correlated = (one for one in channel.stretches if one.is_correlated)
@@ -65,7 +67,9 @@ def _best(channel: Channel, end: End) -> Strategy:
     disclosed = DISCLOSED
     if stage.is_wanted:
         disclosed = best_coding(MULTILEVEL.codings(snr, samples, end.samples_per_symbol), in_block).disclosed
-    return MultilevelStrategy(multilevel_profile(options.profile, snr), disclosed)
+    # A short batch is shared among the workers, unless every bit counts, as it does for a secret.
+    frames = 1 if stage.is_wanted or options.profile == "max" else workers
+    return MultilevelStrategy(multilevel_profile(options.profile, snr), disclosed, frames)
 
 
 def _suits_rotations(channel: Channel) -> bool:

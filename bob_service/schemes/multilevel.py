@@ -26,6 +26,7 @@ MIN_SNR = 0.1  # below this a stretch leaks nearly all that it holds
 _LEAST_DEVIATION = 0.01  # of Alice's: nearly identical data is quantized as at an SNR of 10,000
 _ROUNDING = 1 / 12  # the variance of rounding to a cell
 _FRAME_TO_FRAME = 0.001  # how much the deviation may have moved since a verified frame measured it
+_SHARED_FRAME_BITS = 1 << 19  # frames that hold about this much information cost 0.2 point of efficiency
 _FIT_BINS = 128
 _OPTIMISM = 0.5  # standard errors
 _MOST_TRUST = 10 * STEPS_PER_NAT  # the checks can overrule this much, where the tails are heavier than they seemed
@@ -34,15 +35,16 @@ _MOST_TRUST = 10 * STEPS_PER_NAT  # the checks can overrule this much, where the
 class MultilevelStrategy:
     scheme = MULTILEVEL
 
-    def __init__(self, profile: Profile, disclosed: int = DISCLOSED) -> None:
-        self._profile, self._disclosed = profile, disclosed
+    def __init__(self, profile: Profile, disclosed: int = DISCLOSED, wanted_frames: int = 1) -> None:
+        self._profile, self._disclosed, self._wanted_frames = profile, disclosed, wanted_frames
         self._learnt: dict[int, Noise] = {}
 
     def is_usable(self, stretch: Stretch) -> bool:
         return stretch.is_correlated and stretch.snr > MIN_SNR
 
     def frame_starts(self, stretch: Stretch, samples: int) -> list[int]:
-        return equal_frames(samples, self._profile.frame_samples)
+        frames = max(min(self._wanted_frames, round(samples * stretch.information / _SHARED_FRAME_BITS)), 1)
+        return equal_frames(samples, min(self._profile.frame_samples, math.ceil(samples / frames) or 1))
 
     def frames_in_flight(self, workers: int, over_link: bool) -> int:
         if not over_link:
@@ -174,6 +176,6 @@ class MultilevelDecoder:
 
     def _decoded(self) -> Decoded:
         planes = np.stack(self._planes)
-        symbols = symbols_of(planes, self._count, signed=True).astype(np.float32)
+        symbols = symbols_of(planes, self._count, signed=True)
         information = demapper.measured_information(symbols, self._mean, 6 * self._noise.spread + 2, _ROUNDING)
         return Decoded(planes, information, self._iterations, self._noise.rescaled(self._step, -_ROUNDING))

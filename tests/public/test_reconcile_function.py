@@ -90,3 +90,12 @@ def test_an_excluded_complex_entry_is_two_samples_out_of_the_key():
     assert result.report.discarded_samples == 2 * entries.size
     with pytest.raises(cvrecon.InputError, match="two samples in alice and one in bob"):
         cvrecon.reconcile(ALICE.view(np.complex64), BOB, exclude=entries)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("snr", "terms", "frames"), [(15, {}, 2), (1, {}, 1), (15, {"eve_bits_per_sample": 1}, 1), (15, {"workers": 1}, 1)]
+)
+def test_a_short_batch_is_shared_among_the_workers_where_that_costs_little(snr, terms, frames):
+    report = cvrecon.reconcile(*simulate(snr, 500_000, seed=2), **{"profile": "fast", "workers": 4} | terms).report
+    assert report.frames.verified == report.frames.total == frames
