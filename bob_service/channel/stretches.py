@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bob_service.channel.noise import Noise
 from bob_service.channel.regression import MIN_VARIANCE, TERMS, Observations, correlation, solve, unexplained
 from common.kernels.arrays import Doubles
+from common.kernels.jit import kernel
 
 SIGNIFICANT = 33.0  # chi-squared with 4 degrees: one chance in a million
 _CUT_COST = 26.0  # nats of likelihood that a cut must gain
@@ -100,18 +102,26 @@ def _best_partition(seen: Observations, cut_cost: float) -> list[int]:
     """
     cells = max(min(len(seen) // _MIN_PAIRS, _MAX_CELLS), 1)
     grid = np.arange(cells + 1) * len(seen) // cells
-    running = np.cumsum([seen[:0].moments(), *(seen[low:high].moments() for low, high in pairwise(grid))], axis=0)
-    best, previous = np.zeros(cells + 1), np.zeros(cells + 1, int)
-    for end in range(1, cells + 1):
-        counts = grid[end] - grid[:end]
-        variance = unexplained(running[end] - running[:end]) / np.maximum(counts - 2 * TERMS, 1)
-        cost = best[:end] + counts * np.log(variance + MIN_VARIANCE) / 2 + cut_cost
-        previous[end] = np.argmin(cost)
-        best[end] = cost[previous[end]]
+    previous = _best_starts(seen.moments_before(grid), grid, float(cut_cost))
     ends = [cells]
     while ends[-1]:
         ends.append(int(previous[ends[-1]]))
     return [int(grid[end]) for end in reversed(ends)]
+
+
+@kernel
+def _best_starts(running: Doubles, grid: NDArray[np.int64], cut_cost: float) -> NDArray[np.int64]:
+    """For each point of the grid, where the last stretch starts in the best partition that ends there."""
+    best, previous = np.zeros(len(grid)), np.zeros(len(grid), np.int64)
+    for end in range(1, len(grid)):
+        best[end] = np.inf
+        for start in range(end):
+            count = grid[end] - grid[start]
+            variance = unexplained(running[end] - running[start]) / max(count - 2 * TERMS, 1)
+            cost = best[start] + count * math.log(variance + MIN_VARIANCE) / 2 + cut_cost
+            if cost < best[end]:
+                best[end], previous[end] = cost, start
+    return previous
 
 
 def _sharpened(seen: Observations, low: int, cut: int, high: int) -> int:

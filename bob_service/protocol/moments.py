@@ -73,7 +73,7 @@ def span_sums(
     alice, bob, tracks, sums["jitter"] = turned(end, channel, window, window.spread(values))
     values = window.take(alice) if tracks else values
     gains, explained = _overall_fit(end, channel)
-    predicted = window.take(predict(bob, gains))
+    predicted = predict(bob, window, gains)
     present = unpack(window.words, len(bob))
     sums["products"] = _products(alice, bob, present)
     for place, each in enumerate(turned_bends(end, window, tracks)):

@@ -61,22 +61,7 @@ def nearest(mean: Floats, known: Int16s, level: int) -> Int16s:
     return out
 
 
-@float_kernel
-def pull(mean: Floats, known: Int16s, level: int) -> tuple[Floats, float]:
-    """sin(2 pi (known - mean) / 2^level) for each sample, and the mean of the cosine."""
-    sines, gain, cosines = np.empty(len(mean), np.float32), np.float32(1 / (1 << level)), np.float32(0)
-    for k in range(len(mean)):
-        turns = (np.float32(known[k]) - mean[k]) * gain
-        half = np.float32(math.pi) * (turns - np.floor(turns + np.float32(0.5)))
-        square = half * half
-        sine = half * (np.float32(1) + square * (np.float32(-0.16605) + square * np.float32(0.00761)))
-        cosine = np.float32(1) + square * (np.float32(-0.49670) + square * np.float32(0.03705))
-        sines[k] = np.float32(2) * sine * cosine
-        cosines += np.float32(1) - np.float32(2) * sine * sine
-    return sines, float(cosines) / len(mean)
-
-
-def measured_information(alice: Floats, mean: Floats, reach: float, rounding: float) -> float:
+def measured_information(alice: Floats | Int16s, mean: Floats, reach: float, rounding: float) -> float:
     """Gaussian mutual information, averaged over blocks, without the samples that miss by more than `reach`.
 
     `rounding` is the variance that quantizing has added to Alice's values.
@@ -99,14 +84,14 @@ def measured_information(alice: Floats, mean: Floats, reach: float, rounding: fl
 
 
 @float_kernel
-def _sums(alice: Floats, mean: Floats, reach: np.float32, blocks: int) -> NDArray[np.float64]:
+def _sums(alice: Floats | Int16s, mean: Floats, reach: np.float32, blocks: int) -> NDArray[np.float64]:
     sums = np.zeros((blocks, 7))
     for start in range(0, len(mean), 1024):
         xs, ys = alice[start : start + 1024], mean[start : start + 1024]
         count = sx = sy = sm = xx = yy = mm = np.float32(0)
         for k in range(len(ys)):
-            inside = np.float32(1) if abs(xs[k] - ys[k]) < reach else np.float32(0)
-            x, y = xs[k] * inside, ys[k] * inside
+            inside = np.float32(1) if abs(np.float32(xs[k]) - ys[k]) < reach else np.float32(0)
+            x, y = np.float32(xs[k]) * inside, ys[k] * inside
             count, sx, sy, sm = count + inside, sx + x, sy + y, sm + (x - y)
             xx, yy, mm = xx + x * x, yy + y * y, mm + (x - y) * (x - y)
         row = (count, sx, sy, sm, xx, yy, mm)

@@ -157,7 +157,7 @@ class MultidimensionalDecoder:
         return outcome if isinstance(outcome, list) else self._decoded(outcome, self._ldpc.iterations)
 
     def _mean(self) -> Floats:
-        return self._window.take(predict(self._values, np.pad(self._coupling.matrix, ((0, 0), (0, 1)))))
+        return predict(self._values, self._window, np.pad(self._coupling.matrix, ((0, 0), (0, 1))))
 
     def _demap(self) -> Int16s:
         """LLR = 2 w / (1 - rho^2) nats, where w = `rotation.rotate`(messages, Bob's prediction of Alice's samples).
@@ -172,7 +172,7 @@ class MultidimensionalDecoder:
         """With the key, the messages give Alice's samples back: they measure the channel for the frames to come."""
         self._ldpc, count = None, self._window.count
         alice = rotation.restore(decode_messages(self._masked), signs_of(key, count))
-        measured_channel = Coupling(project(self._values, self._window.spread(alice))[:, 0, :2] / (count / 2), count)
+        measured_channel = Coupling(project(self._values, self._window, alice)[:, :2] / (count / 2), count)
         self._coupling = measured_channel.simplified()
         information = measured_information(alice, self._mean(), 8.0, BLUR**2)
         return Decoded(key[None], information, {0: iterations}, measured_channel)

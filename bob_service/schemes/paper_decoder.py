@@ -75,7 +75,7 @@ class PaperDecoder:
         return self._by_whole_planes(pair, published)
 
     def _start(self, published: list[PublishedLevel]) -> LevelPair:
-        self._means = (self._window.take(predict(self._values, self._stretch.gains)) - self._centre) / self._scale
+        self._means = (predict(self._values, self._window, self._stretch.gains) - self._centre) / self._scale
         known = symbols_of(np.stack(self._opening.planes), self._count, signed=False)
         labels, (core, *_, spikes) = interval_labels(self._quantizer.intervals), self._stretch.noise.weights
         strays = _LEAST_STRAYS + _STRAYS_OF_TAILS * (1 - core) + spikes

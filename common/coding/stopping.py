@@ -41,7 +41,7 @@ class Watch:
         short_stride = 1 + budget // 100
         patience = min(max(budget // 10, 3 * short_stride), REMEMBERED - 1)
         state["short_stride"] = state["stride"] = short_stride
-        state["long_stride"], state["slowdown"] = max(budget // 12, 1), 2 if budget > 10 else 1
+        state["long_stride"], state["slowdown"] = (max(budget // 12, 3), 2) if budget > 10 else (1, 1)
         state["patience"], state["least_fall"] = patience, round(_MILLION * math.exp(_STALL * patience / budget))
 
     def restart(self, clearable: int) -> None:

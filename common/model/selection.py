@@ -117,13 +117,13 @@ class Window:
 
     def take(self, values: Floats) -> Floats:
         taken = np.empty(self.count, np.float32)
-        _move(values, taken, self.words, True)
+        move(values, taken, self.words, True)
         return taken
 
     def spread(self, taken: Floats) -> Floats:
         """Undo `take`, with zeros in the gaps and up to a whole word at the end."""
         values = np.zeros(len(self.words) * WORD, np.float32)
-        _move(values, taken, self.words, False)
+        move(values, taken, self.words, False)
         return values
 
 
@@ -143,7 +143,8 @@ def _without(usable: Words, start: int, removed: Positions) -> Words:
 
 
 @kernel
-def _move(values: Floats, taken: Floats, words: Words, taking: bool) -> None:
+def move(values: Floats, taken: Floats, words: Words, taking: bool) -> int:
+    """Copy the marked `values` to the start of `taken`, or back. Returns their number."""
     wide, narrow = values.view(np.int16), taken.view(np.int16)  # a word's samples are two vectors
     at = 0
     for w in range(len(words)):
@@ -162,6 +163,7 @@ def _move(values: Floats, taken: Floats, words: Words, taking: bool) -> None:
                 else:
                     values[w * WORD + k] = taken[at]
                 at += 1
+    return at
 
 
 @kernel

@@ -6,12 +6,12 @@ import struct
 import numpy as np
 
 from common.kernels.arrays import Floats, Int16s
-from common.kernels.bits import Words
+from common.kernels.bits import WORD, Words, word_count
 from common.kernels.jit import float_kernel
 from common.model.errors import ProtocolError
 from common.model.randomness import RandomBytes
 from common.model.selection import Window
-from common.schemes.planes import padded_zeros, planes_of, symbols_of
+from common.schemes.planes import planes_of, symbols_of
 from common.schemes.profiles import LOW_SNR, PROFILES
 from common.schemes.scheme import Coding, InvertibleScheme, Quantized
 from common.signal.entropy import entropy_bits, excess_entropy, histogram
@@ -44,9 +44,9 @@ class MultilevelScheme(InvertibleScheme):
         self, values: Floats, window: Window, parameters: bytes, random: RandomBytes, thorough: bool = False
     ) -> Quantized:
         """symbol = floor(x / step), with x and the step in Alice's deviations. The planes are (levels, words)."""
-        kept, cells = window.take(values), padded_zeros(window.count)
-        _cut(kept, np.float32(1 / decode_step(parameters)), cells)
-        lowest, highest = int(cells.min()), int(cells.max())
+        kept, cells = window.take(values), np.empty(word_count(window.count) * WORD, np.int16)
+        cells[window.count :] = 0
+        lowest, highest = _cut(kept, np.float32(1 / decode_step(parameters)), cells)
         levels = max(max(highest, ~lowest).bit_length() + 1, DISCLOSED + 1)
         entropy = entropy_bits(histogram(cells[: window.count], lowest, highest - lowest + 1))
         excess_per_sample = excess_entropy(values, window, kept, None if thorough else _PREDICTION_PROBE)
@@ -79,6 +79,10 @@ MULTILEVEL = MultilevelScheme()
 
 
 @float_kernel
-def _cut(values: Floats, gain: np.float32, cells: Int16s) -> None:
+def _cut(values: Floats, gain: np.float32, cells: Int16s) -> tuple[int, int]:
+    """Fills `cells`, and gives the lowest and the highest."""
+    lowest, highest = np.int16(CELL_LIMIT), np.int16(-CELL_LIMIT)
     for k in range(len(values)):
-        cells[k] = np.int32(min(max(np.floor(values[k] * gain), np.float32(-CELL_LIMIT)), np.float32(CELL_LIMIT - 1)))
+        cell = np.int16(min(max(np.floor(values[k] * gain), np.float32(-CELL_LIMIT)), np.float32(CELL_LIMIT - 1)))
+        cells[k], lowest, highest = cell, min(lowest, cell), max(highest, cell)
+    return int(lowest), int(highest)

@@ -8,10 +8,6 @@ from common.kernels.bits import WORD, Words, clear_padding, word_count
 from common.kernels.jit import kernel
 
 
-def padded_zeros(count: int) -> Int16s:
-    return np.zeros(word_count(count) * WORD, np.int16)
-
-
 def plane_of(symbols: Int16s, count: int, level: int) -> Words:
     """Bit `level` of the first `count` symbols. Level 15 is the sign."""
     if len(symbols) % WORD:

@@ -47,7 +47,8 @@ class Scaling:
         raw = np.ascontiguousarray(raw, np.float32 if raw.dtype.itemsize < 4 or raw.dtype == "f4" else np.float64)
         raw = raw.view()
         raw.flags.writeable = False  # one compiled variant, for files and arrays alike
-        out = np.zeros(-(-len(raw) // 32) * 32, np.float32)
+        out = np.empty(-(-len(raw) // 32) * 32, np.float32)
+        out[len(raw) :] = 0
         _standardise(raw, np.tile(self.centre, 16), 1 / np.tile(self.scale, 16), out)
         return out
 

@@ -23,10 +23,15 @@ _FEWEST_PRODUCTS = 16
 
 @kernel
 def histogram(values: NDArray[np.int16], lowest: int, size: int) -> NDArray[np.int64]:
-    counts = np.zeros(size, np.int64)
-    for k in range(len(values)):
-        counts[np.uint64(values[k] - lowest)] += 1
-    return counts
+    counts, others = np.zeros(size, np.int64), np.zeros(size, np.int64)  # two tallies do not wait for each other
+    for k in range(len(values) // 4):
+        counts[np.uint64(values[4 * k] - lowest)] += 1
+        others[np.uint64(values[4 * k + 1] - lowest)] += 1
+        counts[np.uint64(values[4 * k + 2] - lowest)] += 1
+        others[np.uint64(values[4 * k + 3] - lowest)] += 1
+    for value in values[len(values) // 4 * 4 :]:
+        counts[np.uint64(value - lowest)] += 1
+    return counts + others
 
 
 def entropy_bits(counts: NDArray[np.int64]) -> int:
