@@ -6,6 +6,7 @@ import pytest
 
 from common.kernels.gpu.workers import using
 from common.secret import toeplitz
+from common.secret.gpu import spot_check
 from common.secret.gpu.convolution import CardConvolver
 from tests.secret.hashing import Job
 
@@ -22,6 +23,7 @@ def no_cpu(monkeypatch):
 )
 def test_the_card_gives_the_hash_of_the_definition(card, no_cpu, monkeypatch, input_bits, output_bits, max_length):
     monkeypatch.setattr(toeplitz, "READ_BITS", 1 << 14)
+    monkeypatch.setattr(spot_check, "_WINDOW_BITS", 3 << 10)
     job = Job(input_bits, output_bits)
     with using(card):
         assert job.hash(max_length=max_length) == job.by_definition()

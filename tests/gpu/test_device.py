@@ -22,7 +22,13 @@ NO_CARD = {"CUDA_VISIBLE_DEVICES": ""}
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("profile", "snr"), [("fast", 1), ("balanced", 3), ("max", 7), ("fast", 0.15)])
+@pytest.mark.parametrize(
+    ("profile", "snr"),
+    [
+        ("balanced", 3),
+        *(pytest.param(*each, marks=pytest.mark.slow) for each in [("fast", 1), ("max", 7), ("fast", 0.15)]),
+    ],
+)
 def test_every_profile_reconciles_on_the_card(card, monkeypatch, profile, snr):
     monkeypatch.setattr("common.coding.gpu.movable.Decoder.run", None)
     monkeypatch.setattr("common.secret.toeplitz.Convolver", None)

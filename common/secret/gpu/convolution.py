@@ -38,11 +38,11 @@ class CardConvolver:
 
     def place_long(self, position: int, source: bytes, start: int, stop: int) -> None:
         self._place(position, source, start, stop, 0)
-        self._check.place_long(position, source, start, stop)
+        self._check.long.append((position, source, start, stop))
 
     def place_short(self, position: int, source: bytes, start: int, stop: int) -> None:
         self._place(position, source, start, stop, 32)
-        self._check.place_short(position, source, start, stop)
+        self._check.short.append((position, source, start, stop))
 
     def add_product(self) -> None:
         with self._card.lane() as lane:
