@@ -79,16 +79,20 @@ class Turns:
         for start in range(0, self.size, _SCAN):
             yield self._low_marks(limit, start, min(start + _SCAN, self.size))
 
-    def fingerprints(self) -> Iterator[Fingerprint]:
+    def fingerprints(self) -> list[Fingerprint]:
         """The run with the lowest mark in each of a bounded number of equal parts."""
         parts = min(max(self.size // _SAMPLES_PER_PRINT, _FEWEST_PRINTS), _MOST_PRINTS)
         limit = min(MARKS * _CANDIDATES * parts // max(self.size, 1), MARKS - 1)
-        for part in range(parts):
-            marks, starts = self._low_marks(limit, part * self.size // parts, (part + 1) * self.size // parts)
-            for candidate in np.argsort(marks)[:_CANDIDATES].tolist():
+
+        def lowest(part: int) -> Fingerprint | None:
+            first, stop = part * self.size // parts, (part + 1) * self.size // parts
+            marks, starts = _scan(self._bits, self._salt, np.uint64(limit), first, stop)
+            for candidate in marks.argsort()[:_CANDIDATES].tolist():
                 if length := self._run_length(start := int(starts[candidate])):
-                    yield Fingerprint(int(marks[candidate]), length, self._digest(start, length))
-                    break
+                    return Fingerprint(int(marks[candidate]), length, self._digest(start, length))
+            return None
+
+        return [found for found in side_by_side(lowest, range(parts)) if found]
 
     def holds(self, start: int, known: Fingerprint) -> bool:
         """Whether the run at `start`, which has the same mark, is that run, and not excluded."""
@@ -133,12 +137,10 @@ class Turns:
 
     def _run_length(self, start: int) -> int:
         """0 where the samples are too still or too regular to be recognised."""
-        turns = _load(self._telling, start, _LONGEST_RUN).view(np.bool_).nonzero()[0]
-        if len(turns) < _TURNS or turns[_FEWEST_TURNS - 1] >= 64:
+        if not (length := _turning_length(self._telling, start)):
             return 0
-        length = int(turns[_TURNS - 1]) + 1
         flags = np.ones(length, np.bool_) if self._telling is self._bits else self._usable.flags(start, start + length)
-        return length if _flatness(self._values(start, start + length), flags) > _FLATNESS else 0
+        return length if _flatness(self._values(start, start + length).astype(np.float64), flags) > _FLATNESS else 0
 
     def _is_usable(self, start: int, length: int) -> bool:
         stop = min(start + length, self.size)
@@ -173,10 +175,39 @@ def _load(words: LongWords, start: int, count: int) -> NDArray[np.uint8]:
     return np.unpackbits(packed, bitorder="little")[start % 8 : start % 8 + count]
 
 
-def _flatness(values: NDArray[Any], flags: NDArray[np.bool_]) -> float:
-    """The geometric mean of the spectrum over its arithmetic one."""
-    power = np.abs(np.fft.rfft(_evened(values.astype(np.float64), flags))[1:-1]) ** 2 + 1e-9
-    return math.exp(np.log(power).sum() / len(power)) * len(power) / float(power.sum())
+@kernel
+def _turning_length(words: LongWords, start: int) -> int:
+    """How many samples from `start` on hold the turns of a run; 0 if too many, or if too few of the first 64 turn."""
+    turns = 0
+    for k in range(_LONGEST_RUN):
+        if k == 64 and turns < _FEWEST_TURNS:
+            break
+        turns += np.int64(words[(start + k) // 64] >> np.uint64((start + k) % 64) & np.uint64(1))
+        if turns == _TURNS:
+            return k + 1
+    return 0
+
+
+@kernel
+def _flatness(values: NDArray[np.float64], flags: NDArray[np.bool_]) -> float:
+    """The geometric mean of the spectrum over its arithmetic one, without its first and last line.
+
+    By Goertzel's recurrence s_n = x_n + c s_(n-1) - s_(n-2), with c = 2 cos w. NumPy's FFT would take longer to plan
+    for each length, and hold Python's lock meanwhile.
+    """
+    lines = len(values) // 2 - 1
+    c, last, before = np.empty(lines), np.zeros(lines), np.zeros(lines)
+    for k in range(lines):
+        c[k] = 2 * math.cos(2 * math.pi * (k + 1) / len(values))
+    for value in _evened(values, flags):
+        for k in range(lines):
+            last[k], before[k] = value + c[k] * last[k] - before[k], last[k]
+    logs = total = 0.0
+    for k in range(lines):
+        power = max(last[k] ** 2 + before[k] ** 2 - c[k] * last[k] * before[k], 0.0) + 1e-9
+        logs += math.log(power)
+        total += power
+    return math.exp(logs / lines) * lines / total
 
 
 @kernel

@@ -10,6 +10,7 @@ from common.model.selection import Selection
 from common.node.store.history import History, pairs_to_keep
 from common.node.store.ledger import Entry
 from common.protocol.preamble import Pairs
+from common.signal import fingerprints
 from tests.store.stores import open_store
 
 READINGS = {
@@ -149,3 +150,12 @@ def test_damaged_pairs_hide_no_others(site, damaged):
     site.ledger.database.query("UPDATE batches SET disk_bytes = 1 WHERE id = ?", others[1])
     site.publish(hers)
     assert site.earlier == sound
+
+
+@pytest.mark.parametrize("length", [80, 121, 4096])
+@pytest.mark.parametrize("tone", [0, 3, 300])
+def test_flatness_is_that_of_the_fourier_transform(length, tone):
+    values = np.random.default_rng(1).standard_normal(length) + tone * np.sin(0.3 * np.arange(length))
+    flags = np.arange(length) % 9 > 0
+    power = np.abs(np.fft.rfft(fingerprints._evened(values, flags))[1:-1]) ** 2 + 1e-9
+    assert fingerprints._flatness(values, flags) == pytest.approx(np.exp(np.log(power).mean()) / power.mean())
