@@ -67,11 +67,13 @@ def main() -> None:
         files = [Path(stacks, site.role) for site in pair.sites]
         for site, file in zip(pair.sites, files, strict=True):
             site.command[2:3] = "benchmarks.sampler", str(file)
-        run_batches(pair.start(), range(1), min(options.samples, 1 << 23), options.gives)
+        run_batches(pair.start(), range(1), min(options.samples, 1 << 22), options.gives)
         time.sleep(2)  # for the collection of what loading and compiling have left
         for site in pair.sites:
             site.process.send_signal(signal.SIGUSR1)
+        began = time.monotonic()
         run_batches(pair, range(1, 1 + options.batches), options.samples, options.gives)
+        card.add("seconds by the clock", time.monotonic() - began, ".0f")
         sampled = [list(read_samples(file)) for file in files]
         memory = [private_bytes(site.process.pid) for site in pair.sites]
     for site, samples, held in zip(pair.sites, sampled, memory, strict=True):
