@@ -79,6 +79,7 @@ class Report(BaseModel):
     reconciled_samples: int = 0
     estimation_samples: int = 0
     discarded_samples: int = 0
+    excluded_samples: int = Field(default=0, description="Of the discarded ones, those that either site excluded")
     discarded_ranges: list[DiscardedRange] = []
     snr: float | None = None
     mutual_information: float | None = Field(default=None, description="Bits per sample, averaged over time")

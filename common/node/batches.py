@@ -77,6 +77,7 @@ class OpenBatch(Generic[EndT]):
             state="failed",
             error=notice,
             discarded_samples=so_far.samples - so_far.estimation_samples,
+            excluded_samples=so_far.excluded_samples,
             discarded_leak_bits=leaked,
             masked_bits=so_far.masked_bits,
             frames=FrameCounts(total=so_far.frames.total, failed=so_far.frames.total),

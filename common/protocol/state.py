@@ -54,6 +54,7 @@ class BatchState:
             self.options, self.calibrations = terms.options, terms.calibrations
             self.samples_per_symbol, self.membership = terms.samples_per_symbol, terms.membership
             self.usable = self.undisclosed = terms.usable()
+            self._preamble.excluded_samples = self.usable.size - self.usable.count(0, self.usable.size)
         elif request.kind == RequestKind.PAIRS:
             pairs = Pairs.decode(
                 reader, int.from_bytes(request.body, "little"), self.undisclosed, self.samples_per_symbol

@@ -99,9 +99,11 @@ def percent(share: float | None) -> str:
 
 
 def _overview(report: Report) -> list[str]:
+    excluded = report.excluded_samples
     facts = {
-        "samples": f"{report.samples:,}: {report.reconciled_samples:,} in the key, "
-        f"{report.estimation_samples:,} for estimation, {report.discarded_samples:,} discarded",
+        "samples": f"{report.samples:,}: {f'{excluded:,} excluded, ' if excluded else ''}"
+        f"{report.reconciled_samples:,} in the key, {report.estimation_samples:,} for estimation, "
+        f"{report.discarded_samples - excluded:,} discarded",
         "frames": f"{report.frames.verified} of {report.frames.total} verified "
         f"({report.scheme}, {report.profile}, {report.seconds:.2f} s)",
     }
@@ -112,8 +114,17 @@ def _overview(report: Report) -> list[str]:
         facts["information"] = f"{report.mutual_information:.4f} bits a sample"
     facts["entropy"] = f"{report.entropy_bits:,} bits"
     facts["leaked"] = f"{report.leaked_bits:,} bits"
-    facts["efficiency"] = f"{percent(report.efficiency)} ({percent(report.frame_efficiency)} over the kept samples)"
+    facts["efficiency"] = _efficiency(report)
     return _labelled(facts)
+
+
+def _efficiency(report: Report) -> str:
+    """First what the reconciler made of the samples that it was allowed to use."""
+    kept = f"{percent(report.frame_efficiency)} over the kept samples"
+    if not (report.excluded_samples and report.efficiency):
+        return f"{percent(report.efficiency)} ({kept})"
+    own = report.efficiency * report.samples / (report.samples - report.excluded_samples)
+    return f"{percent(own)} over the samples not excluded ({kept}, {percent(report.efficiency)} over all)"
 
 
 def _labelled(facts: dict[str, str]) -> list[str]:

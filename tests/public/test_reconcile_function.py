@@ -10,6 +10,7 @@ import pytest
 
 import cvrecon
 from cvrecon import _local
+from cvrecon.cli.display import conclude
 from cvrecon.simulation import simulate
 
 ALICE, BOB = simulate(3, 60_000, seed=1)
@@ -87,7 +88,7 @@ def test_an_excluded_complex_entry_is_two_samples_out_of_the_key():
     entries = np.arange(0, ALICE.size // 2, 7)
     result = cvrecon.reconcile(ALICE.view(np.complex64), BOB.view(np.complex64), exclude=entries)
     assert not result.kept.reshape(-1, 2)[entries].any()
-    assert result.report.discarded_samples == 2 * entries.size
+    assert result.report.discarded_samples == result.report.excluded_samples == 2 * entries.size
     with pytest.raises(cvrecon.InputError, match="two samples in alice and one in bob"):
         cvrecon.reconcile(ALICE.view(np.complex64), BOB, exclude=entries)
 
@@ -99,3 +100,14 @@ def test_an_excluded_complex_entry_is_two_samples_out_of_the_key():
 def test_a_short_batch_is_shared_among_the_workers_where_that_costs_little(snr, terms, frames):
     report = cvrecon.reconcile(*simulate(snr, 500_000, seed=2), **{"profile": "fast", "workers": 4} | terms).report
     assert report.frames.verified == report.frames.total == frames
+
+
+def test_the_summary_does_not_blame_the_reconciler_for_exclusions(capsys):
+    excluded = np.random.default_rng(5).permutation(ALICE.size)[: ALICE.size // 2]
+    report = cvrecon.reconcile(ALICE, BOB, exclude=excluded).report
+    conclude(report, as_json=False)
+    lines = dict(line.split(maxsplit=1) for line in capsys.readouterr().out.splitlines() if line)
+    gained, offered = report.entropy_bits - report.leaked_bits, report.mutual_information * ALICE.size / 2
+    assert lines["efficiency"].startswith(f"{gained / offered:.2%} over the samples not excluded")
+    assert report.efficiency < 0.5 and gained / offered > 0.75
+    assert f"{len(excluded):,} excluded" in lines["samples"] and lines["samples"].endswith(" 0 discarded")
