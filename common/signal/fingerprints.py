@@ -182,7 +182,8 @@ def _turning_length(words: LongWords, start: int) -> int:
     for k in range(_LONGEST_RUN):
         if k == 64 and turns < _FEWEST_TURNS:
             break
-        turns += np.int64(words[(start + k) // 64] >> np.uint64((start + k) % 64) & np.uint64(1))
+        if words[(start + k) // 64] >> np.uint64((start + k) % 64) & np.uint64(1):
+            turns += 1
         if turns == _TURNS:
             return k + 1
     return 0
