@@ -87,6 +87,39 @@ def heterodyne(given, name):
 CASES = {name: (heterodyne, "clean", has_target) for name, (_, has_target) in PHASES.items()}
 
 
+LAG, SLIP = 1000, 0.3
+
+
+def shifted(given, name):
+    """The transmitter's file starts late, or lacks one symbol."""
+    sent, received = link(given, offset(0), "heterodyne")
+    start, count = (0, LAG) if name == "lag-1000" else (int(SLIP * len(sent)), 1)
+    sent[start:] = np.roll(sent[start:], -count)
+    return secret(given, sent, received, "heterodyne")
+
+
+def homodyne(given, name):
+    sent, received = link(given, SIFTED[name][0], "homodyne")
+    bases = np.random.default_rng(2).random(len(sent)) < SIFTED[name][1]
+    received = np.where(bases, received.imag, received.real)
+    if name == "sifted-by-hand":
+        turned = sent * np.exp(1j * SIFTED[name][0](None, 1))
+        return secret(given, np.where(bases, turned.imag, turned.real), received, "homodyne")
+    return secret(given, np.roll(sent, LAG * ("lag" in name)), received, "homodyne", basis=bases)
+
+
+# The phase, and the share of Q among the bases.
+SIFTED = {
+    "sifted-by-hand": (offset(0), 0.5),
+    "bases": (offset(0), 0.5),
+    "bases-and-lag-1000": (offset(0), 0.5),
+    "bases-and-381-Hz": (offset(381), 0.5),
+    "bases-52-to-48": (offset(0), 0.52),
+}
+CASES |= dict.fromkeys(("lag-1000", "slip-of-1"), (shifted, "clean", True))
+CASES |= dict.fromkeys(SIFTED, (homodyne, "sifted-by-hand", True))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--samples", type=int, default=2**22)

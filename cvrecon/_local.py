@@ -23,7 +23,9 @@ from common.model.options import BatchOptions, parse_options
 from common.model.report import Report
 from common.node.device import on_device
 from common.protocol.journal import MemoryJournal
+from common.protocol.preamble import FORGOTTEN_BASES, Terms
 from common.samples import Samples, as_samples, check_batch
+from common.samples.bases import BasisSource, packed_bases, read_bases
 from common.samples.exclusions import IndexSource, exclusion_mask
 
 BATCH_ID = "local"
@@ -37,7 +39,8 @@ T = TypeVar("T")
 class Result:
     """A verified key, as each side produced it.
 
-    The keys have one symbol per reconciled sample; `kept` says, for each sample handed in, whether it is in them.
+    The keys have one symbol per reconciled sample; `kept` says, for each of Alice's samples, whether it is in them.
+    With bases, it has one flag for each symbol.
     The secrets are None without privacy amplification, and empty where it left no room.
     """
 
@@ -57,6 +60,7 @@ def reconcile(
     bob: ArrayLike,
     *,
     exclude: IndexSource | None = None,
+    basis: BasisSource | None = None,
     profile: str = "balanced",
     snr: float | None = None,
     eve_bits_per_sample: float | None = None,
@@ -69,6 +73,7 @@ def reconcile(
     """Turn two correlated arrays into one verified key. Alice's data becomes the key.
 
     `exclude` lists entries, counted from 0, that were already disclosed and must stay out of the key.
+    `basis` has 0 (I) or 1 (Q) for each sample of a homodyne receiver, and the other side is then complex.
     `snr` is an optional linear hint, and `workers` defaults to the usable cores. Raises InputError for arrays or
     options that cannot be used, and ReconciliationFailed, with the report, when they give no key.
 
@@ -90,7 +95,7 @@ def reconcile(
     )
     workers = count_workers(workers)
     samples = as_samples(alice, "alice"), as_samples(bob, "bob")
-    alice_batch, bob_batch = pair_batches(*samples, options, exclude, parse_calibration(calibration))
+    alice_batch, bob_batch = pair_batches(*samples, options, exclude, parse_calibration(calibration), basis)
     alice_end, bob_end = AliceEnd(alice_batch, MemoryJournal()), BobEnd(bob_batch, MemoryJournal())
     with on_device(device):
         report = run_ends(alice_end, bob_end, workers)
@@ -116,10 +121,15 @@ def check_pair(alice: Samples, bob: Samples) -> None:
     check_batch(alice)
     check_batch(bob)
     if alice.values.size != bob.values.size:
-        raise InputError(
-            f"unequal lengths: {alice.name} has {alice.values.size:,} samples and {bob.name} has {bob.values.size:,}",
-            "length_mismatch",
-        )
+        text = f"unequal lengths: {alice.name} has {alice.values.size:,} samples and {bob.name} has {bob.values.size:,}"
+        is_half = alice.values.size * bob.samples_per_entry == bob.values.size * alice.samples_per_entry
+        raise InputError(text + f"; {FORGOTTEN_BASES}" * is_half, "length_mismatch")
+
+
+def check_terms(alice: Batch, bob: Batch) -> None:
+    """Raise InputError where Alice's end would fail the batch at once."""
+    if conflict := Terms.of(alice, "alice").conflict_with(Terms.of(bob, "bob")):
+        raise InputError(conflict.message, conflict.code)
 
 
 def pair_mask(alice: Samples, bob: Samples, exclude: IndexSource | None) -> NDArray[np.uint8] | None:
@@ -145,17 +155,45 @@ def check_bound(options: BatchOptions, is_calibrated: bool) -> None:
 
 
 def pair_batches(
-    alice: Samples, bob: Samples, options: BatchOptions, exclude: IndexSource | None, calibration: Calibration | None
+    alice: Samples,
+    bob: Samples,
+    options: BatchOptions,
+    exclude: IndexSource | None,
+    calibration: Calibration | None,
+    basis: BasisSource | None = None,
 ) -> tuple[Batch, Batch]:
     """The two sides of a block of one."""
     if options.stream:
         check_bound(options, calibration is not None)
         options = options.model_copy(update={"stream": None, "block_samples": None})
+    if basis is not None:
+        return sifting_batches(alice, bob, options, exclude, calibration, basis)
     check_pair(alice, bob)
     excluded = pair_mask(alice, bob, exclude)
     hers, his = (
         Batch(BATCH_ID, side.values, options, excluded, calibration, side.samples_per_entry) for side in (alice, bob)
     )
+    return hers, his
+
+
+def sifting_batches(
+    alice: Samples,
+    bob: Samples,
+    options: BatchOptions,
+    exclude: IndexSource | None,
+    calibration: Calibration | None,
+    basis: BasisSource,
+) -> tuple[Batch, Batch]:
+    """The bases belong to the side with one sample for each symbol, and an excluded entry is a symbol at both."""
+    receiver = min(alice, bob, key=lambda side: (side.samples_per_entry, side.values.size))
+
+    def batch_of(side: Samples) -> Batch:
+        check_batch(side)
+        bases = packed_bases(read_bases(basis), side) if side is receiver else None
+        excluded = None if exclude is None else exclusion_mask(exclude, side)
+        return Batch(BATCH_ID, side.values, options, excluded, calibration, side.samples_per_entry, bases=bases)
+
+    check_terms(hers := batch_of(alice), his := batch_of(bob))
     return hers, his
 
 

@@ -140,7 +140,7 @@ class _Site:
 
     def enter(self, batch: Batch, samples: NDArray[Any], usable: Selection, is_complex: bool) -> str | None:
         entry = Entry(batch.id, "", "{}", b"", None, "{}", disk_bytes=0, created_at=0, published=True)
-        return self.history.enter(self.ledger.add(entry), samples, usable, is_complex)
+        return self.history.enter(self.ledger.get(batch.id) or self.ledger.add(entry), samples, usable, is_complex)
 
     def keep(self, end: End) -> None:
         path = self._folder / f"{len(self.members)}.levels"

@@ -5,17 +5,21 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from alice_service.protocol import alignment
 from alice_service.protocol.amplification import Amplifier
 from alice_service.protocol.levels import FrameLevels, published_levels
 from alice_service.protocol.publisher import Publisher, punctured_name
 from alice_service.protocol.source import Source, pick_positions
 from common.kernels.bits import Words
+from common.model import masks
 from common.model.batch import Batch
 from common.model.errors import ProtocolError
-from common.model.options import DEFAULT_BLOCK_SAMPLES, BatchOptions
+from common.model.options import DEFAULT_BLOCK_SAMPLES
 from common.model.randomness import RandomBytes
 from common.model.reader import Reader
 from common.model.report import Notice, Report
@@ -25,8 +29,9 @@ from common.protocol.ending import Abort, Finish, verdict
 from common.protocol.frames import Opening
 from common.protocol.journal import Journal
 from common.protocol.phase_loss import decode_loss
-from common.protocol.preamble import MAX_PAIRS, Plan, Terms, parse_json
+from common.protocol.preamble import MAX_PAIRS, Plan, Terms, parse_json, quadratures_of
 from common.protocol.records import REPORT, account_name, exchange_names
+from common.protocol.version import MAX_MESSAGE_BYTES
 from common.protocol.wire import FRAME_KINDS, Answer, Request, RequestKind, split_reply
 from common.signal.constellation import Constellation, Parity, explained
 
@@ -39,11 +44,13 @@ _FRAME_LOCKS = 256
 class AliceEnd(End):
     """`random` is for tests, which seed it. No flag or route reaches it."""
 
+    site = "alice"
+
     def __init__(self, batch: Batch, journal: Journal, *, random: RandomBytes = os.urandom) -> None:
         super().__init__(batch, journal)
         self._random = random
         record = journal.get("source")
-        self._source = Source.restore(batch.samples, record) if record else None
+        self._source = Source.restore(self._disclosable, record) if record else None
         self._locks = [threading.Lock() for _ in range(_FRAME_LOCKS)]
         self._held: dict[int, dict[str, Words]] = {}  # by open frame, so that no request reads the journal
 
@@ -51,6 +58,10 @@ class AliceEnd(End):
     def final_reply(self) -> bytes | None:
         """Once the batch has ended, the reply to any request."""
         return Answer.ENDED.carrying(self._final.model_dump_json().encode()) if self._final else None
+
+    @property
+    def _disclosable(self) -> NDArray[Any]:
+        return self.handed_in.samples if self.pairs_are_unsifted else self.batch.samples
 
     def planes(self, frame: int) -> Words:
         account, stored = self.accounts[frame], self.stored_planes(frame)
@@ -105,35 +116,46 @@ class AliceEnd(End):
             return self._finish(parse_json(Finish, request.body))
         source, body = self._source, b""
         if request.kind == RequestKind.OPEN:
-            own, bob = Terms.of(self.batch), Terms.decode(Reader(request.body))
-            if own.samples != bob.samples:
-                text = f"Alice has {own.samples} samples and Bob has {bob.samples}"
-                return self._end(self._failure(Notice(code="length_mismatch", message=text)))
+            own, bob = Terms.of(self.batch, self.site), Terms.decode(Reader(request.body))
+            if conflict := own.conflict_with(bob):
+                return self._end(self._failure(conflict))
             terms = own.joined_with(bob)
             if terms.options.stream and not terms.bounds_eavesdropper:
                 text = "a stream gives only secrets, and neither site gave eve_bits_per_sample or a calibration"
                 return self._end(self._failure(Notice(code="no_secret_bound", message=text)))
-            body = replace(terms, membership=self._join(terms.options)).encode()
+            body = replace(terms, membership=self._join(terms)).encode()
         elif request.kind == RequestKind.PAIRS:
             if source is None and (wrong := self.amplification.wrong_modulation(transmits_in="direct")):
                 return self._end(self._failure(wrong))
             positions = pick_positions(
                 self.undisclosed, self._pair_count(request.body), self._random, self.samples_per_symbol
             )
-            if source is None:
+            if not self.has_published:
                 self.recall_samples(self.batch.samples)
-            thorough = self.amplification.is_wanted
-            source = source or Source.measure(self.batch.samples, self.usable, positions, self._random, thorough)
+            usable, thorough = self.usable, self.amplification.is_wanted
+            if self.pairs_are_unsifted:
+                usable, positions = masks.both_quadratures(usable), quadratures_of(positions)
+            source = source or Source.measure(self._disclosable, usable, positions, self._random, thorough)
             body = source.pairs(positions, self._random).encode()
+        elif request.kind == RequestKind.ALIGN:
+            body = alignment.reply_to(self, self.decode_alignment(request.body), self._random)
+            source = None if self.pairs_are_unsifted else source
         elif request.kind == RequestKind.PHASE:
             decode_loss(request.body)
         elif source is None:
             raise ProtocolError("the plan came before any estimation pairs")
         else:
             Plan.decode(request.body, self.undisclosed, self.samples_per_symbol)
+            if self.alignment and self.alignment.shifts:  # Bob's exclusions have moved, and freed other samples
+                self.recall_samples(self.batch.samples)
+        if len(body) > MAX_MESSAGE_BYTES - 16:
+            text = "the mask of excluded samples does not fit in one message"
+            return self._end(self._failure(Notice(code="exclusions_too_large", message=text)))
         reply = Answer.GRANTED.carrying(body)
         records = dict(zip(exchange_names(None, request.step), (message, reply), strict=True))
-        self.journal.put(records | ({"source": source.record()} if source else {}))
+        if source or self._source:
+            records["source"] = source.record() if source else b""
+        self.journal.put(records)
         self._source = source
         self._apply(message, reply)
         return reply
@@ -142,16 +164,18 @@ class AliceEnd(End):
         if not self.steps:
             return [RequestKind.OPEN]
         if self.plan is None:
-            return [RequestKind.PAIRS, RequestKind.PLAN]
+            may_align, may_plan = self.pairs and not self.alignment, self.alignment or not self.sifting
+            return [RequestKind.PAIRS, *[RequestKind.ALIGN] * bool(may_align), *[RequestKind.PLAN] * bool(may_plan)]
         # It is counted in the leak, so it cannot come once the secret's length may rest on that.
         may_blame = self.phase_loss is None and self.amplification.bobs_statement is None
         return [RequestKind.FINISH, *[RequestKind.PHASE] * may_blame]
 
-    def _join(self, options: BatchOptions) -> Membership | None:
+    def _join(self, joint: Terms) -> Membership | None:
+        options = joint.options
         if options.stream is None:
             return None
         assert self.batch.join is not None
-        planned, samples = options.block_samples or DEFAULT_BLOCK_SAMPLES, len(self.batch.samples)
+        planned, samples = options.block_samples or DEFAULT_BLOCK_SAMPLES, joint.samples
         terms = Closing(batches=1, samples=samples, block_samples=planned, delivery=options.delivery)
         return self.batch.join(Membership(**dict(terms), stream=options.stream))
 
@@ -159,9 +183,8 @@ class AliceEnd(End):
         reader = Reader(body)
         count: int = reader.unpack("I")[0]
         reader.finish()
-        given = sum(len(pairs.positions) for pairs in self.pairs)
         if (
-            not 0 < count <= min(MAX_PAIRS, (self.undisclosed.total - given) // 2)
+            not 0 < count <= min(MAX_PAIRS, (self.undisclosed.total - self.held_pairs) // 2)
             or len(self.pairs) == _MAX_PAIR_ROUNDS
         ):
             raise ProtocolError("at most half of a batch goes to estimation")

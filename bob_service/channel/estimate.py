@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bob_service.channel.diagnosis import check_alignment
 from bob_service.channel.phase.fit import Phase, Symbols, fit_phase
-from bob_service.channel.regression import Observations, correlation
-from bob_service.channel.stretches import Stretch, find_stretches, without_spikes
+from bob_service.channel.regression import Observations
+from bob_service.channel.stretches import Stretch, find_stretches
 from bob_service.channel.view import View
 from common.protocol.preamble import Pairs, Piece
 
@@ -36,7 +35,6 @@ class Channel:
             view = replace(view, track=phase.track)
         seen = Observations.gather(pairs, view)
         stretches = find_stretches(seen, view.size)
-        check_alignment(pairs, samples, view.scaling, correlation(seen[without_spikes(seen)].moments())[0])
         if learnt_snr and len(stretches) == 1 and _could_have(stretches[0], learnt_snr):
             return cls(view, pairs, seen, [replace(stretches[0], snr=learnt_snr)], phase, is_learnt=True)
         return cls(view, pairs, seen, stretches, phase)

@@ -9,6 +9,8 @@ from functools import partial
 
 from bob_service.channel.diagnosis import NoKey
 from bob_service.channel.estimate import Channel
+from bob_service.channel.segments import find_alignment
+from bob_service.channel.sides import Fit, Sides
 from bob_service.protocol import planning
 from bob_service.protocol.amplification import AmplificationRun
 from bob_service.protocol.conversation import Carrier, Ended, exchange, record
@@ -18,24 +20,27 @@ from common.kernels.gpu.workers import device_name
 from common.model.errors import ProtocolError
 from common.model.reader import Reader
 from common.model.report import Report
+from common.protocol.alignment import Alignment
 from common.protocol.end import End
 from common.protocol.ending import Counts, Finish
 from common.protocol.phase_loss import encode_loss
 from common.protocol.preamble import Pairs, Terms
-from common.protocol.records import REPLAY, REPORT, exchange_names
+from common.protocol.records import REPORT, exchange_names
 from common.protocol.version import MAX_MESSAGE_BYTES
 from common.protocol.wire import Request, RequestKind, split_reply
 from common.signal.constellation import Constellation, Parity
 
 _REPLAYED = (
-    "Bob's samples repeat those of an earlier batch, which his log names, as when a generator replays one buffer; "
-    "neither batch's block gives a secret, unless it has done so already"
+    "Bob's samples repeat those of an earlier batch, or the bases do, as when a generator replays one buffer; his log "
+    "names that batch, and neither batch's block gives a secret, unless it has done so already"
 )
 
 Turn = Callable[[int], AbstractAsyncContextManager[object]]
 
 
 class BobEnd(End):
+    site = "bob"
+
     async def run(
         self, ask: Carrier, executor: Executor, workers: int, over_link: bool = False, turn: Turn = nullcontext
     ) -> Report:
@@ -77,20 +82,30 @@ class BobEnd(End):
 
     async def _measure(self, ask: Carrier) -> Channel:
         if not self.steps:
-            terms = Terms.of(self.batch).encode()
+            terms = Terms.of(self.batch, self.site).encode()
             if len(terms) > MAX_MESSAGE_BYTES - 16:
                 raise NoKey("exclusions_too_large", "the mask of excluded samples does not fit in one message")
             await self._request(ask, RequestKind.OPEN, terms)
         if self.membership and self.batch.join:
             await asyncio.to_thread(self.batch.join, self.membership)
-        if not self.pairs:
+        if not self.has_published:
             if wrong := await asyncio.to_thread(self.amplification.wrong_modulation, transmits_in="reverse"):
                 raise NoKey(wrong.code, wrong.message)
             count = planning.first_pair_count(self)
-            await asyncio.to_thread(self.recall_samples, self.amplification.bobs_symbols())
-            if self.membership and (await asyncio.to_thread(self.journal.get, REPLAY)) is not None:
-                raise NoKey("samples_replayed", _REPLAYED)
+            await asyncio.to_thread(self._refuse_replay)
             await self._request_pairs(ask, count)
+        while not (self.plan or self.alignment):
+            alignment, channel = await asyncio.to_thread(self._find_alignment)
+            if count := planning.more_pair_count(channel, self):
+                await self._request_pairs(ask, count)
+            elif alignment == Alignment.as_handed_in(alignment.size):
+                return channel
+            else:
+                await self._request(ask, RequestKind.ALIGN, alignment.encode())
+        if self.alignment and self.alignment.shifts and not self.plan:  # other samples of his are now in use
+            await asyncio.to_thread(self._refuse_replay)
+        if not self.pairs:
+            await self._request_pairs(ask, planning.first_pair_count(self))
         while True:
             channel = await asyncio.to_thread(self._channel)
             count = 0 if self.plan else planning.more_pair_count(channel, self)
@@ -98,8 +113,24 @@ class BobEnd(End):
                 return channel
             await self._request_pairs(ask, count)
 
+    def _refuse_replay(self) -> None:
+        self.recall_samples(self.amplification.bobs_symbols())
+        if self.sifting and self.amplification.is_wanted:  # those of an earlier batch are public
+            alignment = self.alignment or Alignment.as_handed_in(self.usable.size)
+            self.recall(self.sifting.aligned(alignment), self.usable, is_complex=False)
+        if self.membership and self.is_replay:
+            raise NoKey("samples_replayed", _REPLAYED)
+
+    def _find_alignment(self) -> Fit:
+        pairs, own = Pairs.merged(self.pairs), self.own_terms.usable()
+        sides = Sides(pairs, self.handed_in.samples, own, self.sifting, self.may_turn, self.learnt_snr)
+        return find_alignment(sides, self.terms.lag_step)
+
     def _channel(self) -> Channel:
-        return Channel.measure(Pairs.merged(self.pairs), self.samples, self.may_turn, self.learnt_snr)
+        pairs = Pairs.merged(self.pairs)
+        if self.alignment:
+            pairs = pairs.among(self.alignment.covers(pairs.positions) & self.usable.contains(pairs.positions))
+        return Channel.measure(pairs, self.samples, self.may_turn, self.learnt_snr)
 
     async def _blame_phase(self, ask: Carrier, share: float) -> None:
         """A request that an earlier run recorded is sent whatever this one finds, since Alice may have counted it."""

@@ -1,6 +1,7 @@
 """From the estimation pairs to a plan: how many pairs to take, and where frames go."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,11 +12,13 @@ from bob_service.schemes.choice import nothing_usable, wanted_pairs
 from bob_service.schemes.strategy import Strategy
 from common.model.batch import MIN_SAMPLES
 from common.model.selection import Selection
+from common.protocol.alignment import Alignment
 from common.protocol.end import End
 from common.protocol.phase_loss import REMEDY
 from common.protocol.preamble import MAX_PAIRS, MAX_SPAN, MIN_FRAME, Piece, Plan, Use
 
 _PAIRS_PER_ROOT, _LEARNT_PAIRS_PER_ROOT = 4.5, 1.5
+_SIFTING_PAIRS_PER_ROOT = 9  # an error in the phase that they give counts as excess noise
 _SEARCH_PAIRS = 32_000  # enough to see an SNR of 0.003
 _CLEAR = 3 * SIGNIFICANT
 _PHASE_SHARE, _MOST_PHASE_PAIRS, _PHASE_GROWTH = 1 / 8, 1 << 21, 8
@@ -33,6 +36,8 @@ def first_pair_count(end: End) -> int:
             "too_few_samples", f"only {undisclosed.total} samples are not excluded; {MIN_SAMPLES // 2} are needed"
         )
     root = math.sqrt(undisclosed.total)
+    if end.sifting and end.amplification.is_wanted and not end.alignment:
+        return round(_SIFTING_PAIRS_PER_ROOT * root)
     if snr is None or end.options.profile == "paper":
         return round(_PAIRS_PER_ROOT * root)
     wanted = max(_LEARNT_PAIRS_PER_ROOT * root, 1.7 * _CLEAR / math.log1p(snr), root / math.sqrt(snr) * end.is_complex)
@@ -41,7 +46,7 @@ def first_pair_count(end: End) -> int:
 
 def more_pair_count(channel: Channel, end: End) -> int:
     """0 when the pairs in hand will do."""
-    held, undisclosed = sum(stretch.pairs for stretch in channel.stretches), end.undisclosed
+    held, undisclosed = end.held_pairs, end.undisclosed
     if max(stretch.evidence for stretch in channel.stretches) < _CLEAR:
         wanted = min(4 * held, _SEARCH_PAIRS, (undisclosed.total + held) // 5)
     else:
@@ -75,13 +80,18 @@ def make_plan(channel: Channel, strategy: Strategy, end: End) -> Plan:
             doubtful = (good.stop - good.start) * min(_EDGE_NATS / max(good.evidence / 2, 1), 0.25)
             edges[k] += int(doubtful) if usable[k] else -int(doubtful)
     edges[:-1] = (edge - edge % whole for edge in edges[:-1])
+    alignment = end.alignment or Alignment.as_handed_in(undisclosed.size)
+    cuts = sorted({edge for start, stop, _ in alignment.segments for edge in (start, stop)})
     for stretch, is_usable, start, stop in zip(stretches, usable, edges, edges[1:], strict=False):
-        if is_usable:
-            pieces += _frames(undisclosed, start, stop, strategy, stretch, whole)
-        else:
-            pieces.append(Piece(start, stop, Use.NO_CORRELATION, stretch.information))
+        for low, high in pairwise([start, *(cut for cut in cuts if start < cut < stop), stop]):
+            if not alignment.covers(np.array([low]))[0]:
+                pieces.append(Piece(low, high, Use.UNPAIRED, 0.0))
+            elif is_usable:
+                pieces += _frames(undisclosed, low, high, strategy, stretch, whole)
+            else:
+                pieces.append(Piece(low, high, Use.NO_CORRELATION, stretch.information))
     plan = Plan(strategy.scheme, tuple(pieces))
-    if not plan.frames and channel.has_lost_phase:
+    if not plan.frames and (channel.has_lost_phase or alignment.loss > 0.5):
         text = "the two sides have the same symbols, but their phase moves too fast to be followed"
         raise NoKey("phase_not_followed", f"{text}; {REMEDY}")
     if not plan.frames:
@@ -92,6 +102,8 @@ def make_plan(channel: Channel, strategy: Strategy, end: End) -> Plan:
 def _frames(
     undisclosed: Selection, start: int, stop: int, strategy: Strategy, stretch: Stretch, whole: int
 ) -> list[Piece]:
+    if undisclosed.count(start, stop) < MIN_FRAME:
+        return [Piece(start, stop, Use.TOO_SHORT, stretch.information)]
     starts = strategy.frame_starts(stretch, undisclosed.count(start, stop))
     cuts = (undisclosed.positions(undisclosed.rank(start) + np.array(starts)[1:]) // whole * whole).tolist()
     pieces = []

@@ -14,6 +14,7 @@ from common.model.streams import Membership
 
 MIN_SAMPLES = 10_000
 MAX_SAMPLES = 1 << 30
+MAX_BASES = 1 << 28  # they travel in one message
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Batch:
     """`samples` is 1-D, real and finite, of any integer or float type, and may be a mapped file.
 
     `excluded` has one bit per sample, packed lowest bit first; a set bit keeps the sample out of the key.
-    `samples_per_entry` is 2 for complex data.
+    `samples_per_entry` is 2 for complex data. A homodyne receiver may have `bases`, packed likewise: set for Q.
 
     `recall` is called before the first pair, with the samples, those that neither site excludes, and whether they are
     complex. It says whether the site has had them in an earlier batch, or raises to fail this one.
@@ -38,3 +39,4 @@ class Batch:
     samples_per_entry: int = 1
     recall: Callable[[NDArray[Any], Selection, bool], bool] | None = None
     join: Callable[[Membership], Membership] | None = None
+    bases: NDArray[np.uint8] | None = None

@@ -75,6 +75,10 @@ class Calibration(BaseModel):
         return declaration_of(self.modulation)
 
     @property
+    def tells_quadratures_apart(self) -> bool:
+        return self.shot_noise_q is not None or self.electronic_noise_q is not None
+
+    @property
     def shot_noises(self) -> tuple[tuple[float, float], tuple[float, float]]:
         """The two ends for I, and those for Q."""
         return ends(self.shot_noise), ends(self.shot_noise if self.shot_noise_q is None else self.shot_noise_q)

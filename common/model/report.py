@@ -81,6 +81,7 @@ class Report(BaseModel):
     discarded_samples: int = 0
     excluded_samples: int = Field(default=0, description="Of the discarded ones, those that either site excluded")
     discarded_ranges: list[DiscardedRange] = []
+    lag: int = Field(default=0, description="How many samples later Bob's file is than Alice's, before any slip")
     snr: float | None = None
     mutual_information: float | None = Field(default=None, description="Bits per sample, averaged over time")
     entropy_bits: int = 0

@@ -10,6 +10,7 @@ from common.model.report import Notice
 from common.node.batches import EndT, OpenBatch
 from common.node.logs import log
 from common.node.refusals import refusal
+from common.node.store.exclusions import bases_id
 from common.node.store.folder import Store
 from common.node.store.ledger import Entry
 
@@ -37,17 +38,18 @@ class Admission(Generic[EndT]):
         finally:
             self._arriving.remove(batch_id)
 
-    async def accept_exclusions(self, batch_id: str, file: Path, checksum: int) -> Entry | bool:
+    async def accept_list(self, batch_id: str, list_id: str, file: Path, checksum: int) -> Entry | bool:
         """The entry that holds the id, if the samples have come; and otherwise, whether this is its first list."""
         lists = self._store.exclusions
         async with self._lock:
             if earlier := await asyncio.to_thread(self._store.ledger.get, batch_id):
                 return earlier
             if batch_id in self._arriving:
-                raise refusal("id_used", f"the samples of batch {batch_id} are arriving; exclusions must come first")
-            if not await asyncio.to_thread(lists.__contains__, batch_id):
-                self._check_queue(await asyncio.to_thread(len, lists), "lists of exclusions without samples")
-            return await asyncio.to_thread(lists.adopt, batch_id, file, checksum)
+                text = f"the samples of batch {batch_id} are arriving; exclusions must come first, and so must bases"
+                raise refusal("id_used", text)
+            if not await asyncio.to_thread(lists.__contains__, list_id):
+                self._check_queue(await asyncio.to_thread(len, lists), "lists of exclusions or bases without samples")
+            return await asyncio.to_thread(lists.adopt, list_id, file, checksum)
 
     def _check_queue(self, length: int, what: str) -> None:
         if length >= self._limit:
@@ -61,7 +63,8 @@ class Admission(Generic[EndT]):
             batch = self._open[entry.id] = OpenBatch(await asyncio.to_thread(self._store.admit, entry))
             log("batch_accepted", id=entry.id, samples=entry.report.samples)
             self._on_accepted(batch)
-            await asyncio.to_thread(self._store.exclusions.remove, entry.id)
+            for list_id in (entry.id, bases_id(entry.id)):
+                await asyncio.to_thread(self._store.exclusions.remove, list_id)
         return batch.entry
 
     async def find(self, batch_id: str) -> OpenBatch[EndT] | Entry | None:

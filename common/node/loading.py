@@ -18,7 +18,7 @@ from common.node.batches import EndT, OpenBatch
 from common.node.logs import log
 from common.node.store.checksums import verify_file
 from common.node.store.folder import Store
-from common.node.store.layout import EXCLUDED_FILE, SAMPLES_FILE
+from common.node.store.layout import BASES_FILE, EXCLUDED_FILE, SAMPLES_FILE
 from common.node.store.ledger import Entry
 from common.node.store.members import stored_block
 from common.protocol.block import Block
@@ -70,15 +70,19 @@ class Loader(Generic[EndT]):
         for file, checksum in entry.files.items():
             verify_file(work / file, checksum)
         samples = open_samples(work / SAMPLES_FILE, name=f"{self.name}'s stored samples", spool=work).values
+        excluded, bases = (
+            np.load(work / name, mmap_mode="r") if name in entry.files else None for name in (EXCLUDED_FILE, BASES_FILE)
+        )
         return Batch(
             entry.id,
             samples,
             BatchOptions.model_validate_json(entry.options),
-            None if entry.exclude_digest is None else np.load(work / EXCLUDED_FILE, mmap_mode="r"),
+            excluded,
             Calibration.model_validate_json(entry.calibration) if entry.calibration else None,
             entry.samples_per_entry,
             partial(self.recall, entry),
             partial(self.join, entry.id),
+            bases,
         )
 
 

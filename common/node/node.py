@@ -31,6 +31,7 @@ from common.node.logs import log
 from common.node.metrics import Metrics
 from common.node.refusals import refusal
 from common.node.site.settings import Settings
+from common.node.store.exclusions import bases_id
 from common.node.store.folder import Store
 from common.node.store.history import History
 from common.node.store.layout import KEY_FILE, Layout
@@ -232,7 +233,8 @@ class Node(ABC, Generic[EndT]):
     async def delete(self, batch_id: str) -> None:
         notice = Notice(code="deleted", message=f"{self.name}'s operator deleted the batch")
         await self._await_comparison(batch_id)
-        await self.admission.drop_exclusions(batch_id, notice)
+        for list_id in (batch_id, bases_id(batch_id)):
+            await self.admission.drop_exclusions(list_id, notice)
         batch = await self.admission.find(batch_id) or await self.entry(batch_id)
         if isinstance(batch, OpenBatch):
             await self.abandon(batch, notice)

@@ -15,7 +15,7 @@ from common.node.site.settings import Settings
 from common.node.store import ledger
 from common.node.store.checksums import StateDamaged
 from common.node.store.database import Row, Table, create, readable_rows
-from common.node.store.exclusions import LISTS
+from common.node.store.exclusions import LISTS, holds_bases
 from common.node.store.folder import Store
 from common.node.store.layout import Layout
 from common.node.store.ledger import Entry, Ledger
@@ -149,7 +149,10 @@ def _drop_damaged_rows(store: Store) -> Iterator[str]:
             store.exclusions.find(row.values[0])
         except StateDamaged as damage:
             store.drop_exclusions(row.values[0], Notice(code=damage.code, message=f"{damage.path} {damage.problem}"))
-            yield f"Failed batch {row.values[0]}: its list of exclusions is lost."
+            if holds_bases(row.values[0]):
+                yield f"Dropped the damaged list {row.values[0]}: send the bases again."
+            else:
+                yield f"Failed batch {row.values[0]}: its list of exclusions is lost."
     damaged = [row for row in database.scan(ledger.FINGERPRINTS) if not row.is_intact]
     for row in damaged:
         database.delete(ledger.FINGERPRINTS, "mark IS ? AND batch IS ?", *row.values[:2])

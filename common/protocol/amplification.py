@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from numpy.typing import NDArray
 
 from common.kernels.arrays import ByParity, Floats
+from common.model import masks
 from common.model.calibration import Calibration, Direction
 from common.model.errors import ProtocolError
 from common.model.reader import Reader
@@ -28,6 +29,7 @@ from common.secret.optics import Devices
 from common.secret.part import Part
 from common.secret.statements import Bends, BobMoments, Findings, Statements, read_bobs
 from common.signal.constellation import NOT_GAUSSIAN, Constellation
+from common.signal.framed import Framed
 from common.signal.placement import Placement, probed_symbols, symbols_at
 from common.signal.points import points_of
 
@@ -150,7 +152,13 @@ class Amplification:
         receiving = [calibration for calibration in state.calibrations if calibration.direction != transmits_in]
         transmitting = [calibration for calibration in state.calibrations if calibration.direction == transmits_in]
         placement = self._placement if transmits_in == "reverse" else None
-        return Inspection(state.framed(), state.usable, state.is_complex, receiving, transmitting, placement, signal)
+        framed = state.framed()
+        if state.unsifted is None:
+            return Inspection(framed, state.usable, state.is_complex, receiving, transmitting, placement, signal)
+        # The eavesdropper meets both quadratures, and a constellation may not show in one.
+        spans = [(2 * start, 2 * stop) for start, stop in framed.spans]
+        whole = Framed(state.unsifted, masks.both_quadratures(state.undisclosed), spans)
+        return Inspection(whole, masks.both_quadratures(state.usable), True, receiving, transmitting, sifted=framed)
 
     def failed_spans(self) -> list[tuple[int, int]]:
         """Where Alice discloses her samples, so that a calibration's moments cover every frame."""
@@ -201,6 +209,7 @@ class Amplification:
             input_bytes=sum(state.hidden_sizes()),
             eve_bits_per_sample=state.options.eve_bits_per_sample,
             calibrations=state.calibrations,
+            bases_fault=state.bases_fault,
             statement_bytes=sizing.statement_bytes,
             planned_snr=_mean_snr(planned),
             measured_snr=_mean_snr([(account.information, account.samples) for account in verified]),

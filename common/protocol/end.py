@@ -44,6 +44,8 @@ class End(BatchState):
         report.stream, report.block = self.options.stream, self.membership.block if self.membership else None
         self.amplification.count(report, sizing)
         report = self.amplification.describe(tally(report, self.plan, dict(self.accounts), self.options.snr))
+        if self.alignment:
+            self.alignment.describe(report)
         return blaming_phase(report, self.phase_loss)
 
     def part(self, sizing: Sizing | None = None) -> Part:

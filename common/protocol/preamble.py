@@ -3,22 +3,25 @@
 import math
 import struct
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, Field, ValidationError
 
-from common.kernels.arrays import Floats, Positions
-from common.model.batch import Batch
+from common.kernels.arrays import Flags, Floats, Positions
+from common.model import masks
+from common.model.batch import MAX_BASES, Batch
 from common.model.calibration import Calibration
 from common.model.errors import ProtocolError
 from common.model.options import BatchOptions
 from common.model.reader import Reader
+from common.model.report import Notice
 from common.model.selection import Selection
 from common.model.streams import Membership
+from common.protocol.alignment import Alignment
 from common.protocol.wire import MAX_FRAMES
 from common.schemes.registry import SCHEMES
 from common.schemes.scheme import Scheme
@@ -28,7 +31,10 @@ MIN_FRAME = 2_000
 MAX_FRAME = 1 << 24
 MAX_SPAN = 1 << 26  # a frame with the excluded samples inside it
 
+FORGOTTEN_BASES = "if the shorter is a homodyne receiver's, hand in its bases too, with --basis"
+
 Model = TypeVar("Model", bound=BaseModel)
+Site = Literal["alice", "bob"]
 
 
 def parse_json(model: type[Model], text: bytes | memoryview) -> Model:
@@ -44,11 +50,31 @@ class _Header(BaseModel):
     calibrations: tuple[Calibration, ...] = Field(default=(), max_length=2)
     is_complex: bool = False
     membership: Membership | None = Field(default=None, exclude_if=lambda value: value is None)
+    receiver: Site | None = Field(default=None, exclude_if=lambda value: value is None)
+
+
+class Sifting(NamedTuple):
+    """The receiver has one quadrature of each symbol, and the transmitter both. A basis is 0 for I and 1 for Q."""
+
+    receiver: Site
+    bases: NDArray[np.uint8]
+
+    def aligned(self, alignment: Alignment) -> NDArray[np.uint8]:
+        """The bases in Alice's order."""
+        return self.bases if self.receiver == "alice" else alignment.moved(self.bases)
+
+
+def quadratures_of(places: Positions) -> Positions:
+    """Where these symbols have their I and their Q."""
+    return np.ravel(2 * places[:, None] + np.arange(2))
 
 
 @dataclass(frozen=True)
 class Terms:
-    """Bob opens with his own terms, and Alice answers with those that hold for both."""
+    """Bob opens with his own terms, and Alice answers with those that hold for both.
+
+    `receiver` is the site that has handed in bases, if one has. The joint terms then count its samples.
+    """
 
     samples: int
     options: BatchOptions
@@ -56,12 +82,54 @@ class Terms:
     calibrations: tuple[Calibration, ...] = ()
     is_complex: bool = False
     membership: Membership | None = None
+    receiver: Site | None = None
+    packed_bases: bytes = b""
 
     @classmethod
-    def of(cls, batch: Batch) -> "Terms":
+    def of(cls, batch: Batch, site: Site) -> "Terms":
         calibrations = (batch.calibration,) if batch.calibration else ()
         is_complex = batch.samples_per_entry == 2
-        return cls(len(batch.samples), batch.options, _compress(batch.excluded), calibrations, is_complex)
+        terms = cls(len(batch.samples), batch.options, compressed(batch.excluded), calibrations, is_complex)
+        return terms if batch.bases is None else replace(terms, receiver=site, packed_bases=batch.bases.tobytes())
+
+    def matching(self, other: "Terms") -> "Terms":
+        """Where only the other terms have bases, these are a transmitter's: each of its symbols makes one sample."""
+        if self.receiver or not other.receiver:
+            return self
+        mask = self.excluded()
+        packed = compressed(None if mask is None else masks.by_symbol(mask))
+        return replace(self, samples=self.samples // 2, packed_exclusions=packed, is_complex=False)
+
+    def sifting(self) -> Sifting | None:
+        if self.receiver is None:
+            return None
+        packed = np.frombuffer(self.packed_bases, np.uint8)
+        return Sifting(self.receiver, np.unpackbits(packed, count=self.samples, bitorder="little"))
+
+    def conflict_with(self, bob: "Terms") -> Notice | None:
+        """Why Alice's own terms and Bob's cannot be those of one batch."""
+        counts = f"Alice has {self.samples} samples and Bob has {bob.samples}"
+        if not (self.receiver or bob.receiver):
+            hint = f"; {FORGOTTEN_BASES}" * (2 * min(self.samples, bob.samples) == max(self.samples, bob.samples))
+            return None if self.samples == bob.samples else Notice(code="length_mismatch", message=counts + hint)
+        receiver, transmitter = (self, bob) if self.receiver else (bob, self)
+        calibrations, direction = self.calibrations + bob.calibrations, "reverse" if self.receiver else "direct"
+        if transmitter.receiver:
+            text = "both sites have bases; only the receiver hands them in"
+        elif not transmitter.is_complex:
+            text = "with bases, the transmitter hands in I and Q of every symbol, as complex numbers or two columns"
+        elif transmitter.samples != 2 * receiver.samples:
+            text = f"{counts}; with bases, the transmitter has both I and Q for each of the receiver's samples"
+            return Notice(code="length_mismatch", message=text)
+        elif any(each.detection != "homodyne" for each in calibrations):
+            text = "bases belong to homodyne detection, and the calibration says heterodyne"
+        elif any(each.direction != direction for each in calibrations):
+            text = f"{'Alice' if self.receiver else 'Bob'} has the bases, so the direction must be {direction}"
+        elif any(each.tells_quadratures_apart for each in calibrations):
+            text = "with bases one detector measures I and Q, so leave out shot_noise_q and electronic_noise_q"
+        else:
+            return None
+        return Notice(code="invalid_basis", message=text)
 
     @property
     def samples_per_symbol(self) -> int:
@@ -72,6 +140,11 @@ class Terms:
     @property
     def bounds_eavesdropper(self) -> bool:
         return bool(self.calibrations) or self.options.eve_bits_per_sample is not None
+
+    @property
+    def lag_step(self) -> int:
+        """2 where an odd lag would part I from Q, or give one the other's calibration."""
+        return 2 if any(each.tells_quadratures_apart for each in self.calibrations) else self.samples_per_symbol
 
     def usable(self) -> Selection:
         mask = self.excluded()
@@ -100,12 +173,19 @@ class Terms:
         hint = self.options.snr or bob.options.snr
         options = self.options.model_copy(update={"snr": hint, "eve_bits_per_sample": bound})
         calibrations = tuple(dict.fromkeys(self.calibrations + bob.calibrations[:1]))
-        masks = [mask for mask in (self.excluded(), bob.excluded()) if mask is not None]
-        packed = _compress(np.bitwise_or.reduce(masks) if masks else None)
-        return Terms(self.samples, options, packed, calibrations, self.is_complex or bob.is_complex)
+        hers, his = self.matching(bob), bob.matching(self)
+        return replace(
+            his if his.receiver else hers,
+            options=options,
+            packed_exclusions=compressed(joined(hers.excluded(), his.excluded())),
+            calibrations=calibrations,
+            is_complex=hers.is_complex or his.is_complex,
+            membership=None,
+        )
 
     def omission_of(self, own: "Terms") -> str | None:
         """What these joint terms leave out of one site's own, if anything."""
+        own = own.matching(self)
         bound, asked = self.options.eve_bits_per_sample, own.options.eve_bits_per_sample
         if (self.samples, self.is_complex or own.is_complex) != (own.samples, self.is_complex):
             return "number or kind of samples"
@@ -113,17 +193,25 @@ class Terms:
             return "bound on the eavesdropper"
         if not set(own.calibrations) <= set(self.calibrations):
             return "calibration"
-        joint, mask = self.excluded(), own.excluded()
-        return "exclusions" if mask is not None and (mask if joint is None else mask & ~joint).any() else None
+        if own.receiver and (own.receiver, own.packed_bases) != (self.receiver, self.packed_bases):
+            return "bases"
+        return None if self.excludes(own.excluded()) else "exclusions"
+
+    def excludes(self, mask: NDArray[np.uint8] | None) -> bool:
+        joint = self.excluded()
+        return mask is None or not (mask if joint is None else mask & ~joint).any()
 
     def encode(self) -> bytes:
         fields = _Header.model_validate(self, from_attributes=True)
         header = fields.model_dump_json().encode()
-        return struct.pack("<H", len(header)) + header + self.packed_exclusions
+        return struct.pack("<H", len(header)) + header + self.packed_bases + self.packed_exclusions
 
     @classmethod
     def decode(cls, reader: Reader) -> "Terms":
         header = parse_json(_Header, reader.take(*reader.unpack("H")))
+        if header.receiver and (header.is_complex or not 0 < header.samples <= MAX_BASES):
+            raise ProtocolError(f"bases go with real samples, and at most {MAX_BASES}")
+        packed_bases = bytes(reader.take((header.samples + 7) // 8 if header.receiver else 0))
         return cls(
             header.samples,
             header.options,
@@ -131,10 +219,17 @@ class Terms:
             header.calibrations,
             header.is_complex,
             header.membership,
+            header.receiver,
+            packed_bases,
         )
 
 
-def _compress(mask: NDArray[np.uint8] | None) -> bytes:
+def joined(*each: NDArray[np.uint8] | None) -> NDArray[np.uint8] | None:
+    given = [mask for mask in each if mask is not None]
+    return np.bitwise_or.reduce(given) if given else None
+
+
+def compressed(mask: NDArray[np.uint8] | None) -> bytes:
     return b"" if mask is None else zlib.compress(mask.tobytes(), 1)
 
 
@@ -150,6 +245,9 @@ class Pairs(NamedTuple):
         positions = np.concatenate([part.positions for part in rounds])
         order = np.argsort(positions, kind="stable")
         return cls(positions[order], np.concatenate([part.values for part in rounds])[order])
+
+    def among(self, flags: Flags) -> "Pairs":
+        return Pairs(self.positions[flags], self.values[flags])
 
     def encode(self) -> bytes:
         return self.positions.astype("<u4").tobytes() + self.values.astype("<f4").tobytes()
@@ -172,6 +270,7 @@ class Use(IntEnum):
     FRAME = 0
     NO_CORRELATION = 1
     TOO_SHORT = 2
+    UNPAIRED = 3
 
 
 class Piece(NamedTuple):

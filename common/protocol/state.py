@@ -1,29 +1,48 @@
 """The state of a batch that follows from its recorded exchanges."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from common.kernels.bits import Words, word_count
+from common.model import masks
 from common.model.batch import Batch
 from common.model.calibration import Calibration
-from common.model.errors import CvreconError
+from common.model.errors import CvreconError, ProtocolError
+from common.model.reader import Reader
 from common.model.report import Report
 from common.model.selection import Selection
 from common.model.streams import Membership
 from common.protocol.account import FrameAccount
+from common.protocol.alignment import Alignment
 from common.protocol.journal import Journal
 from common.protocol.phase_loss import decode_loss
-from common.protocol.preamble import Pairs, Piece, Plan, Terms
+from common.protocol.preamble import Pairs, Piece, Plan, Sifting, Site, Terms
 from common.protocol.records import REPLAY, account_name, exchange_names, planes_name
 from common.protocol.wire import Request, RequestKind, split_reply
+from common.signal.bases import Fault
 from common.signal.framed import Framed
+from common.signal.rows import Sifted, Turn, centre_of
 
 
 class BatchState:
+    """`batch` has the samples as the protocol takes them: at Bob in Alice's order, and at a transmitter sifted.
+
+    `unsifted` are those that a transmitter sifts, in the same order.
+    """
+
+    site: ClassVar[Site]
+
     def __init__(self, batch: Batch, journal: Journal) -> None:
-        self.batch, self.journal = batch, journal
+        self.batch, self.handed_in, self.journal = batch, batch, journal
+        self.terms = Terms(len(batch.samples), batch.options, b"")
+        self.sifting: Sifting | None = None
+        self.unsifted: NDArray[Any] | None = None
+        self.alignment: Alignment | None = None
+        self.bases_fault = Fault.NONE
+        self.paired_places = np.zeros(0, np.int64)
         self.options = batch.options
         self.calibrations: tuple[Calibration, ...] = (batch.calibration,) if batch.calibration else ()
         self.samples_per_symbol = 1
@@ -50,18 +69,17 @@ class BatchState:
     def _take_in(self, message: bytes, reply: bytes) -> None:
         request, reader = Request.decode(message), split_reply(reply)[1]
         if request.kind == RequestKind.OPEN:
-            terms = Terms.decode(reader)
+            self.terms = terms = Terms.decode(reader)
             self.options, self.calibrations = terms.options, terms.calibrations
             self.samples_per_symbol, self.membership = terms.samples_per_symbol, terms.membership
             self.usable = self.undisclosed = terms.usable()
-            self._preamble.excluded_samples = self.usable.size - self.usable.count(0, self.usable.size)
+            self._preamble.samples, self.sifting = terms.samples, terms.sifting()
+            self._preamble.masked_bits += 8 * len(terms.packed_bases)
+            self._arrange(Alignment.as_handed_in(terms.samples))
         elif request.kind == RequestKind.PAIRS:
-            pairs = Pairs.decode(
-                reader, int.from_bytes(request.body, "little"), self.undisclosed, self.samples_per_symbol
-            )
-            self.pairs.append(pairs)
-            self.undisclosed = self.undisclosed.without(pairs.positions)
-            self._preamble.estimation_samples += len(pairs.positions)
+            self._take_pairs(reader, int.from_bytes(request.body, "little"))
+        elif request.kind == RequestKind.ALIGN:
+            self._take_alignment(self.decode_alignment(request.body), reader)
         elif request.kind == RequestKind.PLAN:
             plan = Plan.decode(request.body, self.undisclosed, self.samples_per_symbol)
             self.frames, self.plan = plan.frames, plan
@@ -69,10 +87,61 @@ class BatchState:
             self.phase_loss = decode_loss(request.body)
         self.steps += 1
 
+    def _take_pairs(self, reader: Reader, count: int) -> None:
+        if self.pairs_are_unsifted:
+            pairs = Pairs.decode(reader, 2 * count, masks.both_quadratures(self.undisclosed), 2)
+            places = pairs.positions[::2] // 2
+        else:
+            pairs = Pairs.decode(reader, count, self.undisclosed, self.samples_per_symbol)
+            places = pairs.positions
+        self.pairs.append(pairs)
+        self.paired_places = np.append(self.paired_places, places)
+        self.undisclosed = self.undisclosed.without(places)
+        self._preamble.estimation_samples += count
+
+    def decode_alignment(self, body: bytes) -> Alignment:
+        return Alignment.decode(body, self.terms.samples, self.sifting is not None, self.terms.lag_step)
+
+    def _take_alignment(self, alignment: Alignment, reader: Reader) -> None:
+        (fault,), terms = reader.unpack("B"), replace(self.terms, packed_exclusions=bytes(reader.rest()))
+        own = self.own_terms.excluded()
+        if fault not in tuple(Fault) or not terms.excludes(alignment.moved_mask(own) if self.site == "bob" else own):
+            raise ProtocolError("the reply to the alignment is not valid, or leaves out exclusions")
+        if self.pairs_are_unsifted:
+            self.pairs = []
+        self.terms, self.alignment, self.bases_fault = terms, alignment, Fault(fault)
+        self.usable, self.phase_loss = terms.usable(), alignment.loss or None
+        self.undisclosed = self.usable.without(self.paired_places)
+        self._arrange(alignment)
+
+    def _arrange(self, alignment: Alignment) -> None:
+        batch, sifting = self.handed_in, self.sifting
+        self._preamble.excluded_samples = self.usable.size - self.usable.total
+        samples = alignment.moved(batch.samples) if self.site == "bob" else batch.samples
+        if sifting and sifting.receiver != self.site:
+            self.unsifted, batch = samples, replace(batch, samples_per_entry=1)
+            centre = centre_of(samples, self.paired_places[self.usable.contains(self.paired_places)])
+            samples = Sifted(samples, sifting.aligned(alignment), alignment.turn or Turn(), centre).as_samples()
+        self.batch = replace(batch, samples=samples)
+
+    @property
+    def own_terms(self) -> Terms:
+        """In the numbering of the joint ones."""
+        return Terms.of(self.handed_in, self.site).matching(self.terms)
+
+    @property
+    def pairs_are_unsifted(self) -> bool:
+        """A transmitting Alice discloses both quadratures until she knows which one Bob has measured."""
+        return self.sifting is not None and self.sifting.receiver == "bob" and self.alignment is None
+
+    @property
+    def held_pairs(self) -> int:
+        return sum(len(pairs.positions) for pairs in self.pairs) // (2 if self.pairs_are_unsifted else 1)
+
     def _count(self, message: bytes) -> None:
         """Only once the exchange is recorded, or a restart would lower a leak that a report has shown."""
         kind = Request.decode(message).kind
-        if kind in (RequestKind.PAIRS, RequestKind.PHASE):
+        if kind in (RequestKind.PAIRS, RequestKind.PHASE, RequestKind.ALIGN):
             self._preamble.leak.feedback += 8 * len(message)
         elif kind == RequestKind.PLAN:
             self._preamble.leak.parameters += 8 * len(message)
@@ -87,11 +156,11 @@ class BatchState:
     @property
     def may_turn(self) -> bool:
         """Under homodyne detection, neighbouring samples belong to different symbols."""
-        return all(calibration.detection == "heterodyne" for calibration in self.calibrations)
+        return not self.sifting and all(calibration.detection == "heterodyne" for calibration in self.calibrations)
 
     @property
     def has_published(self) -> bool:
-        return bool(self.pairs)
+        return len(self.paired_places) > 0
 
     @property
     def is_complex(self) -> bool:
@@ -107,7 +176,14 @@ class BatchState:
         return self.journal.get(REPLAY) is not None
 
     def recall_samples(self, samples: NDArray[Any]) -> None:
-        if self.batch.recall and self.batch.recall(samples, self.usable, self.is_complex):
+        """A transmitter's are looked up before sifting, since other bases would hide a copy."""
+        if self.unsifted is None:
+            self.recall(samples, self.usable, self.is_complex)
+        else:
+            self.recall(self.unsifted, masks.both_quadratures(self.usable), is_complex=True)
+
+    def recall(self, samples: NDArray[Any], usable: Selection, is_complex: bool) -> None:
+        if self.batch.recall and self.batch.recall(samples, usable, is_complex):
             self.journal.put({REPLAY: b""})
 
     def framed(self) -> Framed:

@@ -24,6 +24,7 @@ class RequestKind(IntEnum):
     CLOSE = 8
     SECRET = 9
     PHASE = 10
+    ALIGN = 11
 
 
 FRAME_KINDS = (RequestKind.BEGIN, RequestKind.ASK, RequestKind.CLOSE)

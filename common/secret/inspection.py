@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from common.kernels.arrays import ByParity
@@ -41,6 +41,8 @@ class Inspection:
 
     Under a declared constellation, a transmitter has its `placement`. A receiver has the `signal`: the variances of I
     and Q that the transmitter's samples explain, in its own units.
+
+    A transmitter that sifts has both quadratures in `framed`, and in `sifted` those that the moments are of.
     """
 
     framed: Framed
@@ -50,6 +52,7 @@ class Inspection:
     transmitting: Sequence[Calibration]
     placement: Placement | None = None
     signal: ByParity = 0.0, 0.0
+    sifted: Framed | None = field(default=None, kw_only=True)
 
     @cached_property
     def _plain_shapes(self) -> list[Shape]:
@@ -79,7 +82,8 @@ class Inspection:
         receiver max(kurtosis - 3 sqrt(24 / n), 0) and the shape, whose estimate is 6 / n short in each quadrature.
         A transmitter gives its departure's score.
         """
-        even, odd = (shape.variance / unit / unit for shape, unit in zip(self._shapes, scale, strict=True))
+        shapes = shapes_of(self.sifted) if self.sifted else self._shapes
+        even, odd = (shape.variance / unit / unit for shape, unit in zip(shapes, scale, strict=True))
         score = 0.0
         if self.transmitting:
             score = self._tally.departure_score if self._tally else departure_score(self._shapes)
@@ -101,6 +105,8 @@ class Inspection:
             lambda: self._findings_of_shape(gives_key),
         )
         assert isinstance(found, Findings)
+        if self.sifted:  # the receiver's share, which this one explains, is of half as many samples
+            found = replace(found, outlier_share=2 * found.outlier_share)
         return replace(found, is_replay=is_replay, repeated_share=repeated, echo_bits=echo_bits)
 
     def _findings_of_shape(self, gives_key: bool) -> Findings:

@@ -4,15 +4,16 @@ import math
 from dataclasses import replace
 from functools import cached_property
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from common.model.calibration import Calibration
 from common.model.reader import Reader
 from common.model.report import Notice
 from common.schemes.scheme import Alphabet
 from common.secret.estimation import Moments
-from common.secret.premises import broken_premises
+from common.secret.premises import broken_premises, unfit_bases
 from common.secret.statements import Statements
+from common.signal.bases import Fault
 from common.signal.points import points_of, received_divergence
 
 MAX_EXCESS_ENTROPY = 0.1  # bits a sample; beyond it, an estimate of the excess is too rough to subtract
@@ -36,6 +37,7 @@ class Part(BaseModel):
     statement_bytes: bytes
     planned_snr: float  # from the pairs and from earlier batches, and so not from the framed samples
     measured_snr: float
+    bases_fault: Fault = Field(default=Fault.NONE, exclude_if=lambda fault: not fault)
 
     @property
     def samples(self) -> int:
@@ -91,7 +93,8 @@ class Part(BaseModel):
     @property
     def refusals(self) -> tuple[Notice, ...]:
         """Why no secret may come from this batch, whatever its block."""
-        broken = broken_premises(self.statements, {calibration.direction for calibration in self.calibrations})
+        directions = {calibration.direction for calibration in self.calibrations}
+        broken = unfit_bases(self.bases_fault) + broken_premises(self.statements, directions)
         excess = self.costs["correlation_in_time"] / self.samples
         if broken or excess <= MAX_EXCESS_ENTROPY:
             return broken

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Set
 from common.model.calibration import Direction
 from common.model.report import Notice
 from common.secret.statements import Findings, Statements
+from common.signal.bases import MOST_SHARE, Fault
 
 MAX_SPOILT_SHARE = 2e-4  # of a site's samples, for each of: clipped, filled in, cut off
 MAX_DEPARTURE = 5e-3
@@ -36,6 +37,17 @@ def broken_premises(statements: Statements, directions: Set[Direction]) -> tuple
     return (_notice("trimmed", text),)
 
 
+def unfit_bases(fault: Fault) -> tuple[Notice, ...]:
+    if not fault:
+        return ()
+    found = f"are over {MOST_SHARE:.0%} the same" if fault == Fault.UNBALANCED else "follow a pattern"
+    text = (
+        f"the receiver's bases {found}, so the eavesdropper could foresee them and hide her noise in the other "
+        "quadrature; draw each afresh from a fair random source, and exclude any symbols whose basis is fixed"
+    )
+    return (_notice("bases", text),)
+
+
 def _notice(code: str, text: str) -> Notice:
     return Notice(code=f"no_secret_{code}", message=f"no secret: {text}")
 
@@ -44,8 +56,8 @@ def _at_site(site: str, found: Findings, transmits: bool, is_declared: bool) -> 
     if found.is_replay:
         yield _notice(
             "replayed",
-            f"{site}'s samples repeat those of an earlier batch, which that node's log names, as when a generator "
-            "replays one buffer; draw fresh modulation for each acquisition, and do not use the earlier secret",
+            f"{site}'s samples repeat those of an earlier batch, or the bases do, as when a generator replays one "
+            "buffer; draw them afresh each time, and do not use the secret of the batch that this node's log names",
         )
     if found.repeated_share and transmits and is_declared:
         yield _notice(

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from common.model.calibration import calibration_query
 from common.model.errors import InputError
 from common.samples import Samples, check_batch, open_samples, sigmf
+from common.samples.bases import read_bases
 from common.samples.exclusions import exclusion_mask, read_indices
 from cvrecon._acquisitions.names import Kind, classify, natural_order
 from cvrecon._client.calls import check_id
@@ -52,16 +53,10 @@ class Acquisition:
             check_id(self.stem)
         except InputError as error:
             raise InputError(f"{self.paths[0]}: {error}; rename it at both sites", error.code) from None
-        if paths := self.files.get("basis"):
-            raise InputError(
-                f"{paths[0]}: a file of bases is not supported yet; hand in the measured quadrature of each symbol at "
-                "both sites, and remove it",
-                "invalid_option",
-            )
         if paths := self.files.get("misnamed"):
             raise InputError(
-                f"{paths[0]}: looks like a side file, but those are named {self.stem}.calibration.toml or .json, and "
-                f"{self.stem}.exclude.*"
+                f"{paths[0]}: looks like a side file, but those are named {self.stem}.calibration.toml or .json, "
+                f"{self.stem}.exclude.* and {self.stem}.basis.*"
             )
         if self.drafts:
             raise InputError(f"{self.paths[0]}: its {min(self.drafts)} file still has a temporary name")
@@ -87,6 +82,10 @@ class Acquisition:
         """Those of its side file, if it has one."""
         paths = self.files.get("calibration")
         return calibration_query(_only(paths, "keep one")) if paths else {}
+
+    def bases(self) -> Samples | None:
+        paths = self.files.get("basis")
+        return read_bases(_only(paths, "keep one")) if paths else None
 
     def excluded_entries(self, common: Path | None) -> NDArray[np.int64] | None:
         """Those of all its lists, and of the one that is `common` to all acquisitions."""

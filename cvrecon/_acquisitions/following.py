@@ -31,6 +31,7 @@ class Sent(NamedTuple):
     written_ns: int
     calibration: int
     exclusions: int
+    bases: int
 
 
 @dataclass(slots=True)

@@ -1,6 +1,7 @@
 """The two sites' finished folders, as the batches of one block."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -8,10 +9,12 @@ from common.model.batch import Batch
 from common.model.calibration import Calibration, calibration_query, parse_calibration
 from common.model.errors import InputError
 from common.model.options import BatchOptions
+from common.samples import Samples
+from common.samples.bases import packed_bases
 from common.samples.exclusions import read_indices
 from cvrecon._acquisitions.acquisition import Acquisition, list_acquisitions, names_within
 from cvrecon._acquisitions.readings import open_both
-from cvrecon._local import check_pair, pair_mask
+from cvrecon._local import check_pair, check_terms, pair_mask
 
 _NEEDED_KEYS = {key for key, field in Calibration.model_fields.items() if field.is_required()}
 
@@ -56,13 +59,22 @@ class FolderPair:
             raise InputError(f"{halves[0].paths[0]}: has no calibration at either site", "no_secret_bound")
         calibrations = self._calibration(*halves), self._calibration(*reversed(halves))
         alice, bob = open_both([partial(half.open, spool) for half in halves], readings)
-        check_pair(alice, bob)
-        pair_mask(alice, bob, self._exclude)
-        hers, his = (
-            Batch(stem, one.values, self.options, half.excluded_mask(self._exclude, one), its, one.samples_per_entry)
-            for half, one, its in zip(halves, (alice, bob), calibrations, strict=True)
-        )
+        bases_files = [path for half in halves for path in half.files.get("basis", [])]
+        if not bases_files:
+            check_pair(alice, bob)
+            pair_mask(alice, bob, self._exclude)
+        hers, his = map(self._batch, halves, (alice, bob), calibrations)
+        if bases_files:
+            try:
+                check_terms(hers, his)
+            except InputError as error:
+                raise InputError(f"{bases_files[0]}: {error}", error.code) from None
         return hers, his
+
+    def _batch(self, half: Acquisition, samples: Samples, calibration: Calibration | None) -> Batch:
+        excluded, bases = half.excluded_mask(self._exclude, samples), half.bases()
+        batch = Batch(half.stem, samples.values, self.options, excluded, calibration, samples.samples_per_entry)
+        return replace(batch, bases=packed_bases(bases, samples)) if bases else batch
 
     def _calibration(self, own: Acquisition, other: Acquisition) -> Calibration | None:
         """What was measured for this batch, at either site, goes before what was given for all."""

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from common.model.errors import ServiceError
 from common.model.report import Report
 from common.model.streams import BlockReport, StreamReport
+from common.samples.bases import BasisSource
 from common.samples.exclusions import IndexSource
 from cvrecon._client import calls
 from cvrecon._client.bodies import Source
@@ -48,6 +49,9 @@ class AsyncClient(Connection):
 
     async def exclude(self, batch_id: str, indices: IndexSource) -> None:
         await self._fetch(await asyncio.to_thread(calls.exclude, batch_id, indices))
+
+    async def basis(self, batch_id: str, bases: BasisSource) -> None:
+        await self._fetch(await asyncio.to_thread(calls.basis, batch_id, bases))
 
     async def report(self, batch_id: str, wait: float = 0) -> Report:
         return calls.read_report(await self._fetch(calls.report(batch_id, wait)))

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from common.model.errors import ServiceError
 from common.model.report import Report
 from common.model.streams import BlockReport, StreamReport
+from common.samples.bases import BasisSource
 from common.samples.exclusions import IndexSource
 from cvrecon._client import calls
 from cvrecon._client.bodies import Source
@@ -55,6 +56,10 @@ class Client(Connection):
     def exclude(self, batch_id: str, indices: IndexSource) -> None:
         """Send a list of exclusions ahead of its samples. After them, the node refuses any list but the batch's own."""
         self._fetch(calls.exclude(batch_id, indices))
+
+    def basis(self, batch_id: str, bases: BasisSource) -> None:
+        """The same for a homodyne receiver's bases."""
+        self._fetch(calls.basis(batch_id, bases))
 
     def report(self, batch_id: str, wait: float = 0) -> Report:
         """The report as it stands, after up to `wait` seconds for the batch to end."""

@@ -19,6 +19,7 @@ from common.model.errors import BlockFailed, InputError, ReconciliationFailed, S
 from common.model.options import NAME_PATTERN
 from common.model.report import Report
 from common.model.streams import BLOCK_NUMBERS, BlockReport, StreamReport
+from common.samples.bases import BasisSource, read_bases
 from common.samples.exclusions import IndexSource, read_indices
 from cvrecon._client.bodies import Body, Source, array_body, samples_body
 
@@ -35,6 +36,7 @@ class UploadOptions(TypedDict, total=False):
     column: str | int | None
     dtype: str | None
     exclude: IndexSource | None
+    basis: BasisSource | None
     profile: str | None
     snr: float | None
     snr_db: float | None
@@ -75,12 +77,17 @@ STREAMS = Call("GET", "/v1/streams")
 
 
 def upload(batch_id: str, samples: Source, options: Mapping[str, Any]) -> list[Call]:
-    """The exclusions, if there are any, and then the samples, whose answer is the report."""
+    """The exclusions and the bases, if there are any, and then the samples, whose answer is the report."""
     route, query = _route(batch_id), dict(options)
     query = calibration_query(query.pop("calibration", None)) | query
-    indices = query.pop("exclude", None)
+    indices, bases = query.pop("exclude", None), query.pop("basis", None)
     last = _put(route, query, samples_body(samples))
-    return [last] if indices is None else [exclude(batch_id, indices), last]
+    ahead = [] if indices is None else [exclude(batch_id, indices)]
+    return [*ahead, last] if bases is None else [*ahead, basis(batch_id, bases), last]
+
+
+def basis(batch_id: str, bases: BasisSource) -> Call:
+    return _put(f"{_route(batch_id)}/basis", {}, array_body(read_bases(bases).values))
 
 
 def exclude(batch_id: str, indices: IndexSource) -> Call:

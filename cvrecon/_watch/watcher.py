@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn
 
-import numpy as np
 from numpy.typing import NDArray
 
 from common.model.calibration import calibration_query
@@ -19,6 +18,7 @@ from cvrecon._acquisitions.acquisition import Acquisition
 from cvrecon._acquisitions.following import FollowedFolder, Sent, Tracked
 from cvrecon._acquisitions.names import Kind
 from cvrecon._acquisitions.wholeness import could_be_cut, has_blanks, names_open_for_writing
+from cvrecon._client import Client
 from cvrecon._watch.node import NodeUnavailable, PatientNode, is_about_credentials
 from cvrecon._watch.outcomes import Outcomes
 
@@ -149,7 +149,7 @@ class Watcher:
             return SUSPECT
         if could_be_cut(samples):
             return SUSPECT if count < count_before else UNPROVEN
-        expected = self._folder.kinds_seen & {"calibration", "exclude"}
+        expected = self._folder.kinds_seen & {"calibration", "exclude", "basis"}
         has_bound = rules.calibration or rules.node_is_calibrated or rules.options.eve_bits_per_sample is not None
         if rules.options.stream and not has_bound:
             expected.add("calibration")
@@ -162,8 +162,11 @@ class Watcher:
             **calibration_query(rules.calibration),
             **own_keys,
             "exclude": acquisition.excluded_entries(rules.exclude),
+            "basis": bases.values if (bases := acquisition.bases()) else None,
         }
-        sent = Sent(acquisition.written_ns(), _keys_hash(own_keys), _entries_hash(query["exclude"]))
+        sent = Sent(
+            acquisition.written_ns(), _keys_hash(own_keys), *map(_entries_hash, (query["exclude"], query["basis"]))
+        )
         self._node.ask(lambda client: client.upload(item.stem, file, **query))
         self._node.note_progress()
         item.due, item.is_at_node = math.inf, True
@@ -193,7 +196,7 @@ class Watcher:
     def _lacking_side_file(self, item: Tracked, acquisition: Acquisition, report: Report) -> Path | None:
         """One that the batch is known to lack."""
         files = acquisition.files
-        if unread := files.get("basis") or files.get("misnamed"):
+        if unread := files.get("misnamed"):
             return unread[0]
         if keys := acquisition.calibration_keys():
             if item.sent:
@@ -204,16 +207,24 @@ class Watcher:
             if lacks_it:
                 return files["calibration"][0]
         if "exclude" in files and (entries := acquisition.excluded_entries(self._rules.exclude)) is not None:
-            try:
-                self._node.ask(lambda client: client.exclude(item.stem, entries))
-            except ServiceError as error:
-                if error.code != "id_used":
-                    raise
-                # Of an erased batch the node no longer says, but this process may know.
-                is_erased = "has been erased" in error.message
-                if len(entries) and (not is_erased or (item.sent and item.sent.exclusions != _entries_hash(entries))):
-                    return files["exclude"][0]
+            has_changed = bool(item.sent and item.sent.exclusions != _entries_hash(entries))
+            if self._lacks(lambda client: client.exclude(item.stem, entries), has_changed) and len(entries):
+                return files["exclude"][0]
+        if bases := acquisition.bases():
+            has_changed = bool(item.sent and item.sent.bases != _entries_hash(bases.values))
+            if self._lacks(lambda client: client.basis(item.stem, bases.values), has_changed):
+                return files["basis"][0]
         return None
+
+    def _lacks(self, send_list: Callable[[Client], None], has_changed: bool) -> bool:
+        """The node takes only the batch's own list. Of an erased batch it no longer says, but this process may know."""
+        try:
+            self._node.ask(send_list)
+        except ServiceError as error:
+            if error.code != "id_used":
+                raise
+            return has_changed or "has been erased" not in error.message
+        return False
 
     def _withdraw(self, late: Path, report: Report) -> None:
         self._node.ask(lambda client: client.delete(report.id))
@@ -256,5 +267,5 @@ def _keys_hash(keys: Mapping[str, str]) -> int:
     return hash(frozenset(keys.items()))
 
 
-def _entries_hash(entries: NDArray[np.int64] | None) -> int:
+def _entries_hash(entries: NDArray[Any] | None) -> int:
     return hash(b"" if entries is None else entries.tobytes())

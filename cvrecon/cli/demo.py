@@ -38,6 +38,7 @@ def demo(
     column: options.Column = None,
     dtype: options.Dtype = None,
     exclude: options.Exclude = None,
+    basis: options.Basis = None,
     samples: Annotated[int | None, options.sample_count(f"To simulate.  [default: {SIMULATED_SAMPLES}]")] = None,
     seed: Annotated[int, typer.Option(help="The seed of the simulated data.")] = 1,
     distance_km: Annotated[float | None, typer.Option(help="Simulate a fibre link, and go on to a secret key.")] = None,
@@ -60,11 +61,13 @@ def demo(
     """
     from common.node.device import card_for
     from common.samples import as_samples
-    from cvrecon._local import check_bound, check_pair, count_workers, pair_mask
+    from cvrecon._local import check_bound, check_pair, count_workers, pair_mask, sifting_batches
     from cvrecon.cli.demo_nodes import running_sites, warm_up
     from cvrecon.cli.demo_stream import DemoBatch, run_block
     from cvrecon.simulation import simulate
 
+    if basis and alice_file is None:
+        raise InputError("--basis goes with two files", "invalid_option")
     if distance_km is not None:
         if alice_file is not None:
             raise InputError("--distance-km simulates a link, and does not go with files", "invalid_option")
@@ -84,10 +87,11 @@ def demo(
     card_for(device)  # to name a missing card before the nodes start
     with scratch_folder() as scratch:
         count, calibrated = 1, None
+        bases: list[Path | None] = [None, None]
         later: Iterator[DemoBatch] = iter(())
         if distance_km is not None:
             later, count, stream = _simulate_link(distance_km, samples, seed, batch_options, calibration)
-            _, x, y, calibrated = next(later)
+            _, x, y, calibrated, *_ = next(later)
             alice, bob = as_samples(x, "the simulated batch"), as_samples(y, "the simulated batch")
         elif alice_file is None:
             simulated_snr = batch_options.snr or SIMULATED_SNR
@@ -101,17 +105,21 @@ def demo(
         else:
             alice, bob = Reading(variable, column, dtype).open_pair(alice_file, bob_file, scratch)
         calibrated = calibrated or parse_calibration(calibration)
-        check_pair(alice, bob)
-        pair_mask(alice, bob, exclude)  # to name a bad list before the nodes start
+        if basis:
+            pair = sifting_batches(alice, bob, batch_options, exclude, calibrated, basis)
+            bases = [None if side.bases is None else basis for side in pair]
+        else:
+            check_pair(alice, bob)
+            pair_mask(alice, bob, exclude)  # to name a bad list before the nodes start
         if stream:
             check_bound(batch_options, calibrated is not None)
-            planned = block_samples or count * len(alice.values)
+            planned = block_samples or count * min(len(alice.values), len(bob.values))
             batch_options = batch_options.model_copy(update={"stream": stream, "block_samples": planned})
         if out:
             check_results(out)
         warm_up(alice.values, bob.values, profile)
         hers, his = (side.values.reshape(-1, side.samples_per_entry) for side in (alice, bob))
-        first, results = DemoBatch(NAME, hers, his, calibrated), out or scratch
+        first, results = DemoBatch(NAME, hers, his, calibrated, *bases), out or scratch
         with running_sites(scratch, workers, device) as sites:
             if stream:
                 batches = itertools.chain([first], later)
@@ -170,8 +178,8 @@ def _run_batch(
     from cvrecon.cli.demo_nodes import check_same_files, compare_secrets
 
     query: dict[str, Any] = batch_options.model_dump(exclude_defaults=True) | {"calibration": batch.calibration}
-    for client, values in ((sites.at_alice, batch.alice), (sites.at_bob, batch.bob)):
-        client.upload(batch.id, values, exclude=exclude, **query)
+    for client, (values, basis) in zip((sites.at_alice, sites.at_bob), batch.sides, strict=True):
+        client.upload(batch.id, values, exclude=exclude, basis=basis, **query)
     with frame_progress(shown=True) as move_bar:
 
         def watch(report: Report) -> None:

@@ -27,6 +27,12 @@ class DemoBatch(NamedTuple):
     alice: NDArray[Any]
     bob: NDArray[Any]
     calibration: Calibration | None
+    alice_basis: Path | None = None
+    bob_basis: Path | None = None
+
+    @property
+    def sides(self) -> list[tuple[NDArray[Any], Path | None]]:
+        return [(self.alice, self.alice_basis), (self.bob, self.bob_basis)]
 
 
 def run_block(
@@ -47,8 +53,8 @@ def run_block(
                     say(f"warning: batch {report.id}: {notice.message} [{notice.code}]")
 
         for batch in batches:
-            for client, values in zip(clients, (batch.alice, batch.bob), strict=True):
-                client.upload(batch.id, values, exclude=exclude, calibration=batch.calibration, **query)
+            for client, (values, basis) in zip(clients, batch.sides, strict=True):
+                client.upload(batch.id, values, exclude=exclude, basis=basis, calibration=batch.calibration, **query)
             waiting.append(batch.id)
             await_all_but(IN_FLIGHT - 1)
         await_all_but(0)

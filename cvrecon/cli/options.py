@@ -72,6 +72,10 @@ Exclude = Annotated[
     Path | None,
     typer.Option("--exclude", metavar="FILE", help="0-based indices of entries that must stay out of the key."),
 ]
+Basis = Annotated[
+    Path | None,
+    typer.Option("--basis", metavar="FILE", help="A homodyne receiver's bases: for each sample, 0 for I or 1 for Q."),
+]
 Pattern = Annotated[
     str, typer.Option("--pattern", metavar="GLOB", help="In a folder, take only such files for samples, as '*.npy'.")
 ]

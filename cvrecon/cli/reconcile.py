@@ -26,6 +26,7 @@ def reconcile(
     column: options.Column = None,
     dtype: options.Dtype = None,
     exclude: options.Exclude = None,
+    basis: options.Basis = None,
     profile: options.Profile = "balanced",
     snr: options.Snr = None,
     snr_db: options.SnrDb = None,
@@ -40,7 +41,8 @@ def reconcile(
 ) -> None:
     """Reconcile two files, or two folders as one block, with both ends in one process.
 
-    In folders, the files that share a stem are a batch, with STEM.calibration.toml or .json and STEM.exclude.*.
+    In folders, the files that share a stem are a batch, with STEM.calibration.toml or .json, STEM.exclude.* and
+    STEM.basis.*.
 
     Exit status: 0 a verified key came out; 1 no key, and the report says why; 2 bad usage or input.
     """
@@ -63,6 +65,8 @@ def reconcile(
         from cvrecon._acquisitions.pair import FolderPair
         from cvrecon.cli.reconcile_folders import reconcile_folders
 
+        if basis:
+            raise InputError("--basis is for one batch; in folders, each has its own STEM.basis.*", "invalid_option")
         pair = FolderPair(alice_file, bob_file, pattern, batch_options, calibration, exclude)
         with on_device(device):
             return reconcile_folders(pair, reading, out, workers, as_json)
@@ -74,7 +78,7 @@ def reconcile(
     calibrated = parse_calibration(calibration)
     with scratch_folder() as scratch, compile_notice(), on_device(device):
         samples = reading.open_pair(alice_file, bob_file, scratch)
-        alice_batch, bob_batch = pair_batches(*samples, batch_options, exclude, calibrated)
+        alice_batch, bob_batch = pair_batches(*samples, batch_options, exclude, calibrated, basis)
         check_results(out)
         alice = AliceEnd(alice_batch, SpoolJournal(scratch / "alice"))
         bob = BobEnd(bob_batch, SpoolJournal(scratch / "bob"))

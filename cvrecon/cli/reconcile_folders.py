@@ -73,7 +73,8 @@ def _run(
         except InputError as error:
             say(f"warning: skipped {error} [{error.code}]")
             continue
-        block = block or LocalBlock(scratch, pair.options.stream or STREAM, len(hers.samples) * (total - done), workers)
+        expected = min(len(hers.samples), len(his.samples)) * (total - done)
+        block = block or LocalBlock(scratch, pair.options.stream or STREAM, expected, workers)
         reports.append(report := block.add(hers, his, partial(show, done)))
         for warning in report.warnings:
             say(f"warning: batch {stem}: {warning.message} [{warning.code}]")

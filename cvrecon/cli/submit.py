@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 import sys
 import time
 from pathlib import Path
@@ -35,6 +36,7 @@ def submit(
     column: options.Column = None,
     dtype: options.Dtype = None,
     exclude: options.Exclude = None,
+    basis: options.Basis = None,
     profile: options.Profile = "balanced",
     snr: options.Snr = None,
     snr_db: options.SnrDb = None,
@@ -73,7 +75,7 @@ def submit(
         check_results(out)
     with Client.from_config(config) as client:
         query = batch_options.model_dump(exclude_defaults=True) | Reading(variable, column, dtype).at(role)
-        report = upload_file(client, batch_id, file, exclude, query | calibrated)
+        report = upload_file(client, batch_id, file, exclude, query | calibrated | {"basis": basis})
         if not wait:
             print(report.model_dump_json(indent=2) if as_json else f"Batch {batch_id} is {report.state}.")
             return
@@ -124,7 +126,9 @@ def upload_file(client: "Client", batch_id: str, file: Path, exclude: Path | Non
         culprit = str(file)
         if error.code == "invalid_exclusion":
             culprit = str(exclude or f"the exclusions sent earlier for batch {batch_id}, which --exclude replaces")
-        cause = error.message.removeprefix("the upload: ").removeprefix("the list of exclusions: ")
+        if error.code == "invalid_basis":
+            culprit = str(query.get("basis") or f"the bases sent earlier for batch {batch_id}, which --basis replaces")
+        cause = re.sub("^the (upload|list of exclusions|list of bases): ", "", error.message)
         raise InputError(f"{culprit}: {cause}", error.code) from None
 
 

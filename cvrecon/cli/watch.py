@@ -23,6 +23,7 @@ from cvrecon.cli.reading import Reading
 class SideFile(StrEnum):
     calibration = "calibration"
     exclude = "exclude"
+    basis = "basis"
 
 
 def watch(
@@ -54,7 +55,8 @@ def watch(
 ) -> None:
     """Follow a folder, and upload each file once it is whole, until Ctrl-C or SIGTERM.
 
-    The id is the file's stem, and STEM.calibration.toml or .json and STEM.exclude.* go with it. Write those first.
+    The id is the file's stem, and STEM.calibration.toml or .json, STEM.exclude.* and STEM.basis.* go with it. Write
+    those first.
     Starting it again is safe: what the node has is not sent twice.
     """
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -94,7 +96,7 @@ def watch(
             calibration=calibration,
             exclude=exclude,
             node_is_calibrated=settings.calibration is not None,
-            required=frozenset("calibration" if kind is SideFile.calibration else "exclude" for kind in require or ()),
+            required=frozenset(kind.value for kind in require or ()),
             settle_seconds=settle,
             deletes=delete,
         )

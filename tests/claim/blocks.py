@@ -96,7 +96,7 @@ def _add(block, name, link):
     options = parse_options(eve_bits_per_sample=link.options.get("eve_bits_per_sample"))
     calibration = parse_calibration(link.options.get("calibration"))
     sides = as_samples(link.alice, "alice"), as_samples(link.bob, "bob")
-    batches = pair_batches(*sides, options, link.options.get("exclude"), calibration)
+    batches = pair_batches(*sides, options, link.options.get("exclude"), calibration, link.options.get("basis"))
     kept, run_ends = [], _local_block.run_ends
 
     def run_and_look(alice, bob, *rest):

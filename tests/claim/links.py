@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
-from tests.claim import optical_faults, receiver_faults  # noqa: F401  (they fill KINDS)
+from tests.claim import optical_faults, pairing_faults, receiver_faults  # noqa: F401  (they fill KINDS)
 from tests.claim.kinds import AFTER_DETECTION, BEFORE_DETECTION, KINDS
 from tests.claim.oracle import Channel, Devices, holevo, key_rate
 from tests.claim.scene import Scene
@@ -158,9 +158,17 @@ def _worst_bits_per_sample(scene):
     return 1.001 * max(worst, scene.modulation.truth(scene, usable).eavesdropper / usable.sum())
 
 
+def _with_other_quadrature(scene, sent):
+    """On the transmitter's own axes, I and Q in turn."""
+    symbols = (sent + 1j * scene.rng.standard_normal(scene.size)) * 1j**scene.quadrature
+    return (symbols * np.exp(1j * scene.pick("turn", 0, 0.02, 2))).view(float)
+
+
 def _recorded(seed, kinds, scene):
     rng, devices, channel = scene.rng, scene.devices, scene.first_channel
     sent = scene.sent + scene.jitter * rng.standard_normal(scene.size) if scene.jitter else scene.sent
+    if scene.is_sifted:
+        sent = _with_other_quadrature(scene, sent)
     sent, _ = _file(rng, sent, scene.sent_step)
     received, scale = _file(rng, scene.received, scene.received_step)
     if scene.own_bound:
@@ -172,6 +180,8 @@ def _recorded(seed, kinds, scene):
     if whole_symbols and (scene.own_bound or rng.random() < 0.3):
         sent, received = (values.astype(float).view(complex) for values in (sent, received))
         excluded = excluded[::2]
+    if scene.is_sifted:
+        sent, options["basis"] = sent.astype(float).view(complex), scene.quadrature
     if excluded.any():
         options["exclude"] = np.flatnonzero(excluded)
     scene.notes.insert(
@@ -180,4 +190,6 @@ def _recorded(seed, kinds, scene):
         f"T {channel.transmittance:.3g}, xi {channel.noise_i / channel.transmittance:.3g}",
     )
     alice, bob = (received, sent) if devices.direction == "reverse" else (sent, received)
+    if scene.order_at_bob is not None:
+        bob = bob.reshape(len(scene.order_at_bob), -1)[scene.order_at_bob].ravel()
     return Link(seed, tuple(kind.name for kind in kinds), alice, bob, options, scene)

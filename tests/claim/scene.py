@@ -7,6 +7,7 @@ import numpy as np
 from tests.claim.truth import Independent
 
 CONVERTER_DEVIATIONS = 5
+_BY_SAMPLE = "sent", "received", "channel_of", "quadrature", "made_up", "made_up_at_both", "excluded", "origin"
 
 
 class Scene:
@@ -22,6 +23,9 @@ class Scene:
         self.modulation, self.declared = Independent(), "gaussian"
         self.channels, self.channel_of = [channel], np.zeros(samples, np.intp)
         self.phase = None
+        self.quadrature = np.arange(samples) % 2  # that the receiver measures
+        self.is_sifted = False  # by cvrecon, from these bases and both of the transmitter's quadratures
+        self.order_at_bob = None
         self.received = None
         self.made_up, self.made_up_at_both = np.zeros(samples, bool), np.zeros(samples, bool)
         self.excluded = np.zeros(samples, bool)
@@ -74,7 +78,7 @@ class Scene:
         return (values.view(complex) * np.exp(1j * phase)).view(float)
 
     def detect(self):
-        devices, quadrature = self.devices, np.arange(self.size) % 2
+        devices, quadrature = self.devices, self.quadrature
         amplitudes = np.sqrt([devices.gain * devices.va * channel.transmittance for channel in self.channels])
         deviations = np.sqrt([devices.floor + devices.gain * channel.noise for channel in self.channels])
         arriving = self.sent if self.phase is None else self.turned(self.sent, self.phase)
@@ -85,7 +89,7 @@ class Scene:
     def drop(self, where):
         """Take samples out of both files, in pairs so that I stays even."""
         stays = np.repeat(~where.reshape(-1, 2).any(axis=1), 2)
-        for name in ("sent", "received", "channel_of", "made_up", "made_up_at_both", "excluded", "origin"):
+        for name in _BY_SAMPLE:
             setattr(self, name, getattr(self, name)[stays])
 
     def residual(self):

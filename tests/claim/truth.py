@@ -36,7 +36,7 @@ def _total(scene, samples, bits):
         count * bits(channel, quadrature)
         for quadrature in (0, 1)
         for channel, count in zip(
-            scene.channels, np.bincount(scene.channel_of[quadrature::2][samples[quadrature::2]]), strict=False
+            scene.channels, np.bincount(scene.channel_of[samples & (scene.quadrature == quadrature)]), strict=False
         )
         if count
     )

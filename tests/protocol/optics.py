@@ -30,5 +30,15 @@ def calibrated(sent, received, detection="heterodyne", direction="reverse", **op
     return link
 
 
+def homodyne(sent, received, bases, direction="reverse", **options):
+    """The receiver keeps one quadrature of each symbol."""
+    link = calibrated(sent, np.where(bases, received.imag, received.real), "homodyne", direction, **options)
+    receiver, packed = int(direction == "direct"), np.packbits(bases, bitorder="little")
+    link.batches[receiver] = replace(link.batches[receiver], bases=packed)
+    link.batches[1 - receiver] = replace(link.batches[1 - receiver], samples_per_entry=2)
+    link.restart()
+    return link
+
+
 def codes(report):
     return [notice.code for notice in (report.error, *report.warnings) if notice]

@@ -71,14 +71,6 @@ def test_lost_lock_is_named_and_dropped():
     assert link.bob.report().mutual_information == pytest.approx(0.95, abs=0.015)
 
 
-@pytest.mark.parametrize(("lag", "snr"), [(1, 3), (-1, 30), (2, 0.1), (-64, 3), (128, 1)])
-def test_a_shift_is_named(lag, snr):
-    alice, bob = gaussian_pair(snr, 100_000)
-    error = Link(alice, np.roll(bob, lag)).run().error
-    assert error.code == "misaligned"
-    assert error.message.endswith(f"Bob's sample i {'+' if lag > 0 else '-'} {abs(lag)}")
-
-
 def test_correlation_in_time_is_estimated():
     alice = lfilter([np.sqrt(1 - 0.5**2)], [1, -0.5], X)
     link = Link(alice, alice + NOISE)

@@ -156,3 +156,11 @@ def test_a_buffer_that_comes_again_in_another_guise_leaves_its_block_no_secret(n
     again = np.concatenate([drawn(name, va, 1 << 14, seed=9), sent[1001:9000].conj()])
     with mock.patch.object(Recorded, "truth"):
         assert judge_links([batch(sent, 2), batch(again, 3)], COUNT).refusals == ["no_secret_replayed"]
+
+
+def test_a_lag_leaves_the_bound_as_it_is():
+    sent = drawn()
+    received = detected(0.97 * sent)
+    (plain, _), (late, warnings) = (finished(link_of(np.roll(sent, lag), received)) for lag in (0, 300))
+    assert late.lag == 600 and warnings <= {"realigned", "no_secret"}
+    assert late.channel.eve_bits_per_sample == pytest.approx(plain.channel.eve_bits_per_sample, rel=0.02)

@@ -6,6 +6,7 @@ Every bit of a reply about a frame or a secret must be explained, and all paddin
 import json
 import math
 import struct
+import zlib
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -15,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 COMMON = Path(__file__).parents[2] / "common"
-OPEN, PAIRS, PLAN, FINISH, ABORT, BEGIN, ASK, CLOSE, SECRET, PHASE = range(1, 11)
+OPEN, PAIRS, PLAN, FINISH, ABORT, BEGIN, ASK, CLOSE, SECRET, PHASE, ALIGN = range(1, 12)
 GRANTED, REFUSED, ENDED = 1, 2, 3
 ITEMS = [("plane", 0), ("syndrome", 3), ("extension", 2), ("plane sums", 2), ("core sums", 2), ("block sums", 0)]
 LEAKS = ("disclosed_levels", "syndromes", "bch", "verification", "feedback", "parameters")
@@ -82,10 +83,13 @@ class Audit:
         self._by_level = defaultdict(Counter)
         for request, reply in exchanges:
             kind, frame, _ = struct.unpack_from("<BHB", request)
-            if kind in (PAIRS, BEGIN, ASK, CLOSE, PHASE):
+            if kind in (PAIRS, BEGIN, ASK, CLOSE, PHASE, ALIGN):
                 self._of_batch["feedback"] += 8 * len(request)
             if kind == OPEN and reply[0] == GRANTED:
                 self._terms = json.loads(reply[3:][: int.from_bytes(reply[1:3], "little")])
+                if self._terms.get("receiver"):
+                    self._undisclosed = np.ones(self._terms["samples"], bool)
+                    self._masked += 8 * -(-self._terms["samples"] // 8)
             if kind in (OPEN, FINISH, ABORT):
                 continue
             body, answer = request[4:], Cursor(reply[1:])
@@ -100,7 +104,8 @@ class Audit:
                 elif kind == PHASE:
                     self.seen.add("phase")
                 else:
-                    {PAIRS: self._pairs, PLAN: self._plan, SECRET: self._secret}[kind](body, answer)
+                    of_batch = {PAIRS: self._pairs, ALIGN: self._align, PLAN: self._plan, SECRET: self._secret}
+                    of_batch[kind](body, answer)
             assert not answer.rest, f"a reply to kind {kind} has {len(answer.rest)} bytes that nothing explains"
 
     def ledger(self):
@@ -119,8 +124,16 @@ class Audit:
 
     def _pairs(self, body, answer):
         (count,) = struct.unpack("<I", body)
-        self._undisclosed[np.frombuffer(answer.take(4 * count), "<u4")] = False
-        answer.take(4 * count)
+        each = 2 if self._terms.get("receiver") == "bob" and "alignment" not in self.seen else 1
+        self._undisclosed[np.frombuffer(answer.take(4 * each * count), "<u4") // each] = False
+        answer.take(4 * each * count)
+
+    def _align(self, body, answer):
+        self.seen.add("alignment")
+        answer.take(1)
+        if packed := answer.take(len(answer.rest)):
+            mask = np.unpackbits(np.frombuffer(zlib.decompress(packed), np.uint8), bitorder="little")
+            self._undisclosed &= mask[: len(self._undisclosed)] == 0
 
     def _plan(self, body, answer):
         self._of_batch["parameters"] += 8 * (4 + len(body))

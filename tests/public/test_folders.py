@@ -49,7 +49,7 @@ def test_temporary_names_are_known(name):
     ("beside", "cause"),
     [
         ([".a.exclude.npy.Xy12"], "still has a temporary name"),
-        (["a.basis.npy"], "not supported yet"),
+        (["a.bases.npy"], "looks like a side file"),
         (["a.cal.toml"], "looks like a side file"),
         (["a.calibration.toml", "a.calibration.json"], "keep one"),
         (["a.csv"], "--pattern"),

@@ -11,6 +11,7 @@ import pytest
 
 from cvrecon._acquisitions import following
 from cvrecon.simulation import simulate
+from tests.public.homodyne import homodyne_sides
 from tests.services.harness import LocalPair, npy, until
 from tests.services.streams import HOMODYNE, equal_secret
 
@@ -74,7 +75,7 @@ def test_only_whole_files_go_and_a_bad_one_stops_nothing(nodes, clients, watch, 
     (folder / "w-moved.npy.part").write_bytes(whole)
     (folder / "w bad name.npy").write_bytes(whole)
     (folder / "w-basis.npy").write_bytes(whole)
-    np.save(folder / "w-basis.basis.npy", np.arange(SAMPLES) % 2)
+    np.save(folder / "w-basis.basis.npy", np.arange(SAMPLES) % 3)
     fresh_pair()[1].tofile(folder / "w-pair.sigmf-data")
     raw = fresh_pair()[1].tobytes()
     with open(folder / "w-paused.bin", "wb", buffering=0) as paused:
@@ -82,7 +83,7 @@ def test_only_whole_files_go_and_a_bad_one_stops_nothing(nodes, clients, watch, 
         watcher = watch(folder, nodes[1].site, "--dtype", "float32")
         watcher.says("w-cut.npy", "skipped")
         watcher.says("w bad name.npy", "not a batch id")
-        watcher.says("w-basis.basis.npy", "not supported")
+        watcher.says("w-basis.basis.npy", "item 2 is 2")
         watcher.says("w-pair.sigmf-data", ".sigmf-meta")
         watcher.says("w-paused.bin", "open for writing")
         assert watcher.uploaded() == []
@@ -126,6 +127,20 @@ def test_side_files_are_awaited_and_a_late_one_withdraws_its_batch(nodes, client
     watcher.says("already has")
     assert [bob.report(f"s-{number}").state for number in (1, 2, 3, 4)] == ["done", "failed", "failed", "waiting"]
     assert watcher.uploaded() == [] and len(bob.key("s-1"))
+
+
+def test_bases_go_with_their_samples_and_late_ones_withdraw_them(nodes, clients, watch, folder):
+    (alice, bob), (received, sent, bases) = clients, homodyne_sides(SAMPLES, next(_seeds))
+    for stem, values in (("b-1", received), ("b-2", fresh_pair()[0])):
+        np.savetxt(folder / f"{stem}.basis.txt", bases, "%d")
+        np.save(folder / f"{stem}.npy", values)
+    watcher = watch(folder, nodes[0].site, "--require", "basis")
+    bob.upload("b-1", sent)
+    watcher.says("Batch b-1 is done")
+    assert np.array_equal(alice.key("b-1"), bob.key("b-1"))
+    watcher.says("Uploaded", "b-2")
+    np.savetxt(folder / "b-2.basis.txt", ~bases, "%d")
+    watcher.says("b-2.basis.txt", "late_side_file")
 
 
 def test_a_backlog_outlasts_an_absent_node_a_full_queue_and_a_restart(watch, tmp_path):

@@ -139,7 +139,18 @@ def operator_routes(node: Node[Any]) -> APIRouter:
     )
     async def exclude(batch_id: BatchId, request: Request) -> Response:
         """Before the samples: a file of the 0-based indices of entries that must stay out of the key."""
-        return Response(status_code=201 if await uploads.receive_exclusions(batch_id, request) else 200)
+        return Response(status_code=201 if await uploads.receive_list(batch_id, "exclusions", request) else 200)
+
+    @router.put(
+        "/v1/batches/{id}/basis",
+        status_code=201,
+        response_class=Response,
+        responses={200: {"description": "The bases replace earlier ones, or repeat those of the batch"}},
+        openapi_extra={"requestBody": {"required": True, **BINARY_CONTENT}},
+    )
+    async def basis(batch_id: BatchId, request: Request) -> Response:
+        """At a homodyne receiver, before the samples: a file with 0 (I) or 1 (Q) for each of them."""
+        return Response(status_code=201 if await uploads.receive_list(batch_id, "bases", request) else 200)
 
     @router.get("/v1/batches/{id}")
     async def report(batch_id: BatchId, request: Request, wait: Wait = 0) -> Report:

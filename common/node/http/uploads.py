@@ -1,4 +1,4 @@
-"""Take in samples and lists of exclusions: read them, store them in one form, and hand the batch to the node."""
+"""Take in samples, exclusions and bases: read them, store them in one form, and hand the batch to the node."""
 
 import asyncio
 import hmac
@@ -7,7 +7,7 @@ import json
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from fastapi import Request
@@ -26,16 +26,20 @@ from common.node.refusals import refusal
 from common.node.site.files import replacing, size_of
 from common.node.store.checksums import Checksum
 from common.node.store.digests import Digests, is_chained
+from common.node.store.exclusions import bases_id
 from common.node.store.history import reuse_message
-from common.node.store.layout import EXCLUDED_FILE, SAMPLES_FILE
-from common.node.store.ledger import Entry
+from common.node.store.layout import BASES_FILE, EXCLUDED_FILE, SAMPLES_FILE
+from common.node.store.ledger import NO_LIST, Entry
 from common.samples import Samples, check_batch, open_samples
+from common.samples.bases import packed_bases, read_bases
 from common.samples.exclusions import exclusion_mask, read_indices
 
 # Set aside for a batch's journal, key and kept samples, so that an accepted batch has room to end.
 RESULT_BYTES_PER_SAMPLE = 12
 _INDICES_FILE = "indices.npy"
-_LIST_NAME = "the list of exclusions"
+_LIST_NAME, _BASES_NAME = "the list of exclusions", "the list of bases"
+
+ListKind = Literal["exclusions", "bases"]
 
 _CalibrationKey = Annotated[
     str | None, Field(max_length=100, description="Overrides the node's [calibration]; a number may be LOW..HIGH")
@@ -110,19 +114,22 @@ class Uploads:
         await body.feed((checksum := Checksum()).update)
         return self._digests.of_upload(checksum.value, terms)
 
-    async def receive_exclusions(self, batch_id: str, request: Request) -> bool:
+    async def receive_list(self, batch_id: str, kind: ListKind, request: Request) -> bool:
         """True for an id's first list. A later one replaces it until the samples come, and must be the same after."""
         self._node.trust.refuse_if_restored()
         body = Body(request, self._settings)
         async with self._work_folder() as folder:
             await body.save(self._store, folder, _INDICES_FILE)
             async with self._readers:
-                digest, checksum = await asyncio.to_thread(self._read_exclusions, folder)
+                digest, checksum = await asyncio.to_thread(self._read_list, folder, kind)
             file = self._store.layout.work(folder) / _INDICES_FILE
-            holder = await self._node.admission.accept_exclusions(batch_id, file, checksum)
+            list_id = bases_id(batch_id) if kind == "bases" else batch_id
+            holder = await self._node.admission.accept_list(batch_id, list_id, file, checksum)
         if isinstance(holder, bool):
             return holder
-        _check_same(holder, holder.exclude_digest, digest, "other exclusions, which must come before the samples")
+        _check_same(
+            holder, holder.list_digests[kind == "bases"], digest, f"other {kind}, which must come before the samples"
+        )
         return False
 
     @asynccontextmanager
@@ -154,6 +161,10 @@ class Uploads:
             excluded = exclusion_mask(waiting, samples, name=_LIST_NAME, spool=work)
             files[EXCLUDED_FILE] = self._save(folder, EXCLUDED_FILE, excluded)
             exclude_digest = self._digests.chained("exclude", read_indices(waiting, spool=work).values)
+        if waiting := self._store.exclusions.find(bases_id(batch_id)):
+            bases = read_bases(waiting, name=_BASES_NAME, spool=work)
+            files[BASES_FILE] = self._save(folder, BASES_FILE, packed_bases(bases, samples))
+            exclude_digest = (exclude_digest or NO_LIST) + self._digests.chained("basis", bases.values)
         samples_digest = self._digest_if_fresh(batch_id, samples, excluded) if self._settings.role == "alice" else None
         if samples.format != "npy" or reading:
             files[SAMPLES_FILE] = self._save(folder, SAMPLES_FILE, samples.values)
@@ -192,10 +203,13 @@ class Uploads:
             raise refusal("samples_reused", reuse_message(earlier))
         return bytes(chained or digest)
 
-    def _read_exclusions(self, folder: str) -> tuple[bytes, int]:
+    def _read_list(self, folder: str, kind: ListKind) -> tuple[bytes, int]:
         work = self._store.layout.work(folder)
-        indices = read_indices(work / _INDICES_FILE, name=_LIST_NAME, spool=work).values
-        return self._digests.chained("exclude", indices), self._save(folder, _INDICES_FILE, indices)
+        if kind == "bases":
+            label, values = "basis", read_bases(work / _INDICES_FILE, name=_BASES_NAME, spool=work).values
+        else:
+            label, values = "exclude", read_indices(work / _INDICES_FILE, name=_LIST_NAME, spool=work).values
+        return self._digests.chained(label, values), self._save(folder, _INDICES_FILE, values)
 
     def _save(self, folder: str, name: str, values: NDArray[Any]) -> int:
         """Like `numpy.save`, which would not say that the disk is full. Returns the checksum."""

@@ -1,4 +1,4 @@
-"""Lists of entries to keep out of a key. A list comes before its samples, and waits for them on disk."""
+"""Lists of exclusions, and of bases. A list comes before its samples, and waits for them on disk."""
 
 import secrets
 import time
@@ -9,6 +9,17 @@ from common.node.store.checksums import StateDamaged, verify_file
 from common.node.store.database import Database, Row, Table
 
 LISTS = Table("exclusions", ("id TEXT PRIMARY KEY", "file TEXT", "file_checksum INTEGER", "created_at REAL"))
+
+_OF_BASES = ":basis"  # no id has a colon
+
+
+def bases_id(batch_id: str) -> str:
+    """What a batch's bases wait under. Its exclusions wait under its own id."""
+    return batch_id + _OF_BASES
+
+
+def holds_bases(list_id: str) -> bool:
+    return list_id.endswith(_OF_BASES)
 
 
 class WaitingLists:
@@ -32,7 +43,8 @@ class WaitingLists:
                     raise StateDamaged(self._ledger.path, "is damaged: the row of a list fails its checksum")
                 verify_file(self._folder / row.values[1], row.values[2])
             except StateDamaged as damage:
-                raise StateDamaged(damage.path, damage.problem, "send the list of exclusions again") from None
+                remedy = f"send the list of {'bases' if holds_bases(batch_id) else 'exclusions'} again"
+                raise StateDamaged(damage.path, damage.problem, remedy) from None
             return Path(self._folder, row.values[1])
         return None
 

@@ -26,7 +26,7 @@ from common.node.store import journal
 from common.node.store.checksums import StateDamaged
 from common.node.store.database import Database, absence, create
 from common.node.store.digests import is_chained
-from common.node.store.exclusions import WaitingLists
+from common.node.store.exclusions import WaitingLists, holds_bases
 from common.node.store.journal import SqliteJournal
 from common.node.store.layout import JOURNAL_FILE, Layout
 from common.node.store.ledger import Entry, Ledger
@@ -234,8 +234,11 @@ class Store:
         return entry
 
     def drop_exclusions(self, batch_id: str, notice: Notice) -> None:
-        """Remove a waiting list and use up its id: samples that came later would enter the key unfiltered."""
-        if batch_id in self.exclusions and not self.ledger.get(batch_id):
+        """Remove a waiting list and use up its id: samples that came later would enter the key unfiltered.
+
+        Samples that lack their bases only fail, so those just go.
+        """
+        if batch_id in self.exclusions and not holds_bases(batch_id) and not self.ledger.get(batch_id):
             now, report = time.time(), Report(id=batch_id, state="failed", error=notice).model_dump_json()
             blank = Entry(batch_id, secrets.token_hex(12), "{}", b"", None, report, disk_bytes=0, created_at=now)
             self.ledger.add(replace(blank, state="failed", ended_at=now, erased=True))

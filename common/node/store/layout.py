@@ -3,7 +3,7 @@
 ledger.sqlite
 etsi.sqlite       the pool
 marks/            how far the ledger, the pool and each open journal have come
-exclusions/       lists that wait for their samples
+exclusions/       lists of exclusions or bases that wait for their samples
 work/FOLDER/      what a batch needs while it is open: samples, and at Bob the journal
 results/FOLDER/   what stays until it is deleted: the key or the secret, and at Alice the journal;
                   of a stream's batch, what its block will need
@@ -22,6 +22,7 @@ from common.node.site.settings import Role
 
 SAMPLES_FILE = "samples.npy"
 EXCLUDED_FILE = "excluded.npy"
+BASES_FILE = "bases.npy"
 JOURNAL_FILE = "journal.sqlite"
 KEY_FILE = "key.npy"
 KEPT_FILE = "kept.npy"

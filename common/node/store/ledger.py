@@ -19,6 +19,7 @@ from common.node.store.checksums import StateDamaged
 from common.node.store.database import Database, Row, Schema, Table
 from common.signal.fingerprints import Fingerprint
 
+NO_LIST = bytes(32)
 BITS_OF_A_SAMPLE = 64  # what counts as leaked where the true count is lost
 
 
@@ -40,7 +41,7 @@ class Entry:
     owes_notice: bool = False  # at Bob: Alice has yet to hear that he gave the batch up
     ended_at: float | None = None
     erased: bool = False
-    exclude_digest: bytes | None = None  # of the list of entries to keep out of the key, if one came
+    exclude_digest: bytes | None = None  # of the lists that came before the samples: see `list_digests`
     calibration: str | None = None  # as JSON: the one that held when the batch was accepted
     samples_per_entry: int = 1
     pairs: bytes | None = None  # at Bob: a few of the samples that Alice disclosed
@@ -64,6 +65,12 @@ class Entry:
     @property
     def files(self) -> dict[str, int]:
         return dict(json.loads(self.files_json))
+
+    @property
+    def list_digests(self) -> tuple[bytes, bytes]:
+        """Of its exclusions and of its bases, which share a column. A list that never came has none, or NO_LIST."""
+        both = self.exclude_digest or b""
+        return both[: len(NO_LIST)], both[len(NO_LIST) :]
 
     @property
     def is_open(self) -> bool:
