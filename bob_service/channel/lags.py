@@ -45,7 +45,7 @@ class Lags:
             hers = values[rows == row] - values[rows == row].mean()
             for other, his in enumerate(self._his(places[rows == row] + lag - _NEAR, len(evidence))):
                 evidence += (hers @ his) ** 2 / ((his**2).mean(axis=0) * (hers @ hers) + 1e-12) * _OWN ** (row == other)
-        is_better = evidence.max() > 1.5 * evidence[_NEAR] + 1.5 * SIGNIFICANT
+        is_better = evidence.max() > max(1.25 * evidence[_NEAR] + 10, 1.5 * SIGNIFICANT)  # one beside it gets half
         return lag + int(evidence.argmax()) - _NEAR if is_better else None
 
     def within_reach(self, start: int, stop: int, lag: int, reach: int) -> int | None:

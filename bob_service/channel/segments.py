@@ -2,18 +2,23 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import groupby
 
+import numpy as np
+
 from bob_service.channel.diagnosis import NoKey
+from bob_service.channel.estimate import Channel
 from bob_service.channel.lags import Lags
 from bob_service.channel.sides import Fit, Sides
-from bob_service.channel.stretches import Stretch
+from bob_service.channel.stretches import Stretch, find_stretches
 from common.protocol.alignment import MAX_SEGMENTS, Segment, gaps_between, matching
 from common.protocol.preamble import MIN_FRAME
 
 _SLIP_REACH = 1 << 16  # samples; a longer slip leaves a gap that is at least as long
 _GLANCE = 3 << 17  # samples
 _MOST_LAGS, _MOST_FAILURES = 32, 4
+_CLEARLY = 4.0  # standard errors
 _EDGE_NATS = 8.0  # how sure it must be that a segment ends clear of a slip
 
 
@@ -114,7 +119,7 @@ class _Search:
             return one.is_correlated and self._lags.better_nearby(one.start, one.stop, widest.lag, one.snr) is None
 
         places = fit.channel.pairs.positions
-        for is_good, group in groupby(fit.channel.stretches, is_explained):
+        for is_good, group in groupby(_sharp_stretches(fit.channel), is_explained):
             if is_good:
                 run = list(group)
                 low, high = places.searchsorted((run[0].start, run[-1].stop)).tolist()
@@ -125,6 +130,19 @@ class _Search:
                         int(places[first]) if low else widest.start,
                         int(places[last]) if high < len(places) else widest.stop,
                     )
+
+
+def _sharp_stretches(channel: Channel) -> list[Stretch]:
+    """The term for a phase also catches half of the samples of a neighbouring lag, which blurs a slip of one.
+
+    A phase shows in both parities. So where that term shows in one alone, the stretches are found without it.
+    """
+    stretches = channel.stretches
+    best = max(stretches, key=lambda one: (one.is_correlated, one.snr))
+    shows = np.abs(best.gains[:, 1]) * math.sqrt(best.pairs / 2 * (1 + best.snr)) > _CLEARLY
+    if shows.all() or (len(stretches) == 1 and not shows.any()):
+        return stretches
+    return find_stretches(replace(channel.seen, table=channel.seen.table * [1, 0, 1, 1]), channel.view.size)
 
 
 def _margin_pairs(snr: float) -> int:

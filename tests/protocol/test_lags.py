@@ -6,10 +6,13 @@ from ends import Link, gaussian_pair
 from optics import EXCESS_NOISE, TRANSMITTANCE, calibrated, codes, symbols
 from test_wire_against_ledger import assert_exact
 
+from bob_service.channel.segments import find_alignment
+from bob_service.channel.sides import Sides
 from common.model import masks
 from common.model.errors import ProtocolError
 from common.model.selection import Selection
 from common.protocol.alignment import Alignment, Segment
+from common.protocol.preamble import Pairs
 from common.protocol.wire import RequestKind
 
 SIZE = 100_000
@@ -84,6 +87,18 @@ def test_what_lies_on_either_side_of_a_slip_is_kept(bob, lost):
     assert report.lag == 0 and codes(report) == ["slipped"]
     assert report.reconciled_samples > 0.9 * (SIZE - len(lost)) and not link.bob.results.kept()[lost].any()
     assert {each.reason for each in report.discarded_ranges} == {"unpaired"}
+
+
+def test_many_slips_are_each_found_and_no_sample_gets_a_wrong_partner():
+    alice, bob = gaussian_pair(3, 4 * SIZE)
+    source = np.delete(np.arange(4 * SIZE), [50_000, 120_001, 200_000, 260_000, 330_000])
+    places = np.sort(np.random.default_rng(1).choice(4 * SIZE, 2800, replace=False))
+    everything = Selection.all_but(4 * SIZE, None)
+    sides = Sides(Pairs(places, alice[places]), np.append(bob[source], FRESH[:5]), everything, None, False, None)
+    segments = find_alignment(sides, lag_step=1).alignment.segments
+    assert [segment.lag for segment in segments] == [0, -1, -2, -3, -4, -5]
+    for start, stop, lag in segments:
+        assert np.array_equal(source[start + lag : stop + lag], np.arange(start, stop))
 
 
 def test_each_sites_exclusions_move_with_its_samples():
