@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from bob_service.protocol import moments
 from bob_service.protocol.conversation import Carrier, record, recorded, request_step
 from bob_service.protocol.hashing import run_hashing
 from bob_service.protocol.turning import phase_loss
+from bob_service.protocol.undeclared import constellation_bits
 from common.model.errors import ProtocolError
 from common.protocol.end import End
 from common.protocol.hashing import Step
@@ -48,9 +49,10 @@ class AmplificationRun:
     async def _statement(self) -> bytes:
         end, stage = self.end, self.end.amplification
         inspection = stage.inspection(transmits_in="reverse")
-        findings = await asyncio.to_thread(lambda: inspection.findings(end.is_replay, gives_key=False).encode())
+        findings = await asyncio.to_thread(inspection.findings, end.is_replay, gives_key=False)
         if not stage.needs_moments:
-            return findings
+            unseen = await asyncio.to_thread(constellation_bits, end, self.channel, inspection)
+            return replace(findings, dependence_bits=unseen).encode()
         sums = await asyncio.to_thread(moments.recorded_sums, end)
         for index, (start, stop) in enumerate(stage.failed_spans()):
             reply = await request_step(self.ask, Step.DISCLOSE, index, size=4 * end.undisclosed.count(start, stop))
@@ -59,4 +61,4 @@ class AmplificationRun:
             sums += await asyncio.to_thread(moments.span_sums, end, self.channel, start, stop, values)
         await self.blame_phase(phase_loss(self.channel, moments.jitter_of(sums)))
         stated = moments.statement(end, sums, inspection.own_moments(self.channel.view.scaling.scale))
-        return findings + stated.encode() + b"".join(bends.encode() for bends in moments.bends(end, sums))
+        return findings.encode() + stated.encode() + b"".join(bends.encode() for bends in moments.bends(end, sums))

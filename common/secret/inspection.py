@@ -19,7 +19,7 @@ from common.signal.echo import echo_bits_per_sample
 from common.signal.filling import filling_of
 from common.signal.fingerprints import Turns
 from common.signal.framed import Framed
-from common.signal.modulation import departure_of, departure_score, dependence_bits
+from common.signal.modulation import departure_of, departure_score, dependence_bits, has_structure
 from common.signal.pilots import periodic_share
 from common.signal.placement import Placement
 from common.signal.points import points_of
@@ -96,6 +96,10 @@ class Inspection:
     @property
     def _kurtosis(self) -> float:
         return sum(shape.count * shape.kurtosis for shape in self._shapes) / self.framed.total
+
+    @property
+    def shows_constellation(self) -> bool:
+        return has_structure(self.framed, self._plain_shapes)
 
     def findings(self, is_replay: bool, gives_key: bool) -> Findings:
         # Each has parts that only one core can do.

@@ -68,7 +68,7 @@ class Part(BaseModel):
     @property
     def costs(self) -> dict[str, float]:
         """In bits, for n samples of p bits: the excess and the larger echo, filled_share n p, 24 x 2^p for each
-        failed frame unless the symbols are uniform, and n / 2 times a received symbol's divergence from a Gaussian.
+        failed frame unless the symbols are uniform, and n times what a constellation takes from a sample's entropy.
         """
         sites, bits = (self.statements.alice, self.statements.bob), self.alphabet.bits_per_sample
         return {
@@ -76,7 +76,8 @@ class Part(BaseModel):
             "filled_samples": sum(site.filled_share for site in sites) * self.samples * bits,
             # Giving a frame up takes its entropy, and the histogram that this entropy rests on.
             "failed_frames": 0 if self.alphabet.is_uniform else self.failed_frames * _COUNT_BITS * 2**bits,
-            "constellation": self._divergence * self.samples / 2,
+            "constellation": self.samples
+            * (self._divergence / 2 if self.calibrations else self.statements.bob.dependence_bits),
         }
 
     @property
@@ -84,7 +85,8 @@ class Part(BaseModel):
         """A constellation makes Alice's I and Q depend on each other, which her entropies and her charge for rotations
         do not see. This covers it under any phase. The SNR is rounded up, so that batches share the result.
         """
-        steps = math.ceil(_SNR_STEPS * math.log2(min(max(self.measured_snr, _LEAST_SNR), _HIGHEST_SNR)))
+        snr = max(self.measured_snr, self.statements.snr, _LEAST_SNR)  # the moments follow a phase more closely
+        steps = math.ceil(_SNR_STEPS * math.log2(min(snr, _HIGHEST_SNR)))
         declarations = filter(None, (calibration.declaration for calibration in self.calibrations))
         return max(
             (received_divergence(points_of(each), 2 ** (steps / _SNR_STEPS)) for each in declarations), default=0

@@ -82,6 +82,8 @@ class Findings(_Statement):
     faults together may. `departure` and `dependence_bits` are a transmitter's distance from the calibration's
     modulation, in shape and in time. `outlier_share` counts excluded samples that stand out. The last five are a
     receiver's `block_scores`, which only a block of many batches makes use of.
+
+    Without a calibration, Bob's `dependence_bits` are the `unseen_bits` of a constellation in his samples.
     """
 
     is_replay: bool = False
@@ -219,6 +221,15 @@ class Statements:
     def read(cls, reader: Reader, with_moments: bool, constellations: int = 0) -> Self:
         bobs = read_bobs(reader, with_moments, constellations)
         return cls(*bobs, Findings.read(reader), AliceMoments.read(reader) if with_moments else None)
+
+    @property
+    def snr(self) -> float:
+        """By the share of Alice's variance that Bob's samples explain; 0 without moments."""
+        alice, bob = self.alice_moments, self.bob_moments
+        if not (alice and bob):
+            return 0.0
+        explained = sum(bob.explained((1.0, 1.0)))
+        return explained / max(alice.even_variance + alice.odd_variance - explained, 1e-9)
 
     def picked_share(self, direction: Direction) -> float:
         """Of outliers that were excluded at the receiver, and that no pilots at the transmitter explain.

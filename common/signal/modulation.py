@@ -30,7 +30,7 @@ def departure_of(framed: Framed, shapes: Sequence[Shape], va: float) -> float:
     one, and a lone quadrature counts twice. It is 0 where chance explains it.
     """
     present = [shape for shape in shapes if shape.count]
-    if not all(shape.deviation for shape in present) or _is_coarse(present, va) or _has_structure(framed, shapes):
+    if not all(shape.deviation for shape in present) or _is_coarse(present, va) or has_structure(framed, shapes):
         return 1.0
     terms = _terms(present)
     if sum(term * count for term, count in terms) < SIGNIFICANT:
@@ -83,7 +83,7 @@ def _is_coarse(shapes: Sequence[Shape], va: float) -> bool:
     return any(shape.step / shape.deviation * math.sqrt(va) > _COARSEST_STEP for shape in shapes)
 
 
-def _has_structure(framed: Framed, shapes: Sequence[Shape]) -> bool:
+def has_structure(framed: Framed, shapes: Sequence[Shape]) -> bool:
     """Whether the characteristic function in the plane of I and Q is not a Gaussian's, at any frequency that matters.
 
     A constellation shows there under any phase, fixed or turning, and under any jitter that is small beside its step.

@@ -13,7 +13,7 @@ from common.model.modulation import Declaration
 Complexes = NDArray[np.complex128]
 
 _RAREST = 1e-18  # a rarer point is never drawn, and is left out
-_GRID_STEP, _GRID_REACH = 1 / 3, 8.0  # in deviations of the noise
+GRID_STEP, _GRID_REACH = 1 / 3, 8.0  # in deviations of the noise
 _EDGES = np.arange(1.5, 6.1, 0.25)  # deviations
 _STEEPEST = 30.0
 
@@ -61,14 +61,19 @@ def received_divergence(points: Points, snr: float) -> float:
     So the mutual information of a symbol is log2(1 + snr) less this. It is the sum of p log2(p / g) over a grid, for
     the received density p and that Gaussian's g.
     """
-    centres = math.sqrt(snr) * points.values
-    reach = min(float(np.abs(centres).max()) + _GRID_REACH, _GRID_REACH * math.sqrt(1 + snr))
-    grid = np.arange(-reach, reach, _GRID_STEP)
-    along_i, along_q = (np.exp(-(np.subtract.outer(grid, part) ** 2) / 2) for part in (centres.real, centres.imag))
-    density = (along_i * points.probabilities) @ along_q.T + 1e-300  # times 2 pi
+    grid, density = received_density(points.values, points.probabilities, snr)
     ratio = np.log(density) + np.add.outer(grid**2, grid**2) / (2 + 2 * snr) + math.log1p(snr)
-    nats = float((density * ratio).sum()) * _GRID_STEP**2 / math.tau
+    nats = float((density * ratio).sum()) * GRID_STEP**2 / math.tau
     return min(max(nats, 0.0), math.log1p(snr)) / math.log(2)
+
+
+def received_density(values: Complexes, probabilities: Doubles, snr: float) -> tuple[Doubles, Doubles]:
+    """A grid in deviations of the noise, and 2 pi times the density on it, with a row for each I."""
+    centres = math.sqrt(snr) * values
+    reach = min(float(np.abs(centres).max()) + _GRID_REACH, _GRID_REACH * math.sqrt(1 + snr))
+    grid = np.arange(-reach, reach, GRID_STEP)
+    along_i, along_q = (np.exp(-(np.subtract.outer(grid, part) ** 2) / 2) for part in (centres.real, centres.imag))
+    return grid, (along_i * probabilities) @ along_q.T + 1e-300
 
 
 def tail_steepness(points: Points, signal_share: float, samples: int) -> float:
