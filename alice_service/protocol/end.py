@@ -135,7 +135,7 @@ class AliceEnd(End):
             usable, thorough = self.usable, self.amplification.is_wanted
             if self.pairs_are_unsifted:
                 usable, positions = masks.both_quadratures(usable), quadratures_of(positions)
-            source = source or Source.measure(self._disclosable, usable, positions, self._random, thorough)
+            source = source or Source.measure(self._disclosable, usable, positions, self._random, thorough, self.is_round)
             body = source.pairs(positions, self._random).encode()
         elif request.kind == RequestKind.ALIGN:
             body = alignment.reply_to(self, self.decode_alignment(request.body), self._random)

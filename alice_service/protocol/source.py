@@ -41,9 +41,9 @@ class Source:
 
     @classmethod
     def measure(
-        cls, samples: NDArray[Any], usable: Selection, positions: Positions, random: RandomBytes, thorough: bool = False
+        cls, samples: NDArray[Any], usable: Selection, positions: Positions, random: RandomBytes, thorough: bool = False, is_round: bool = False
     ) -> "Source":
-        scaling = Scaling.fit(positions, samples[positions].astype(np.float64))
+        scaling = Scaling.fit(positions, samples[positions].astype(np.float64), is_round)
         even, odd = np.minimum(np.divide(grid_steps(samples, usable), scaling.scale), 4.0)
         source = cls(samples, scaling, (float(even), float(odd)))
         probes = max(usable.total // _SAMPLES_PER_PROBE, _FEWEST_PROBES) * (_THOROUGH if thorough else 1)

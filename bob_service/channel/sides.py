@@ -37,6 +37,7 @@ class Sides:
     sifting: Sifting | None
     may_turn: bool
     learnt_snr: float | None
+    is_round: bool = False
 
     def under(self, *segments: Segment) -> Fit | None:
         """None if that leaves too few pairs."""
@@ -58,7 +59,7 @@ class Sides:
             measured = View.scaled_at(places, samples).at(places) * 1j ** bases.astype(int)
             alignment, turn = _turned(alignment, Symbols(places, measured, sent, 1, alignment.size))
             pairs = Pairs(places, turn.measured(places, sent, bases).astype(np.float32))
-        return Fit(alignment, Channel.measure(pairs, samples, self.may_turn, self.learnt_snr))
+        return Fit(alignment, Channel.measure(pairs, samples, self.may_turn, self.learnt_snr, self.is_round))
 
 
 def _turned(alignment: Alignment, symbols: Symbols) -> tuple[Alignment, Turn]:

@@ -20,8 +20,8 @@ class View:
     track: Track | None = None
 
     @classmethod
-    def scaled_at(cls, positions: Positions, samples: NDArray[Any]) -> "View":
-        return cls(samples, Scaling.fit(positions, samples[positions].astype(np.float64)))
+    def scaled_at(cls, positions: Positions, samples: NDArray[Any], is_round: bool = False) -> "View":
+        return cls(samples, Scaling.fit(positions, samples[positions].astype(np.float64), is_round))
 
     @property
     def size(self) -> int:

@@ -123,14 +123,14 @@ class BobEnd(End):
 
     def _find_alignment(self) -> Fit:
         pairs, own = Pairs.merged(self.pairs), self.own_terms.usable()
-        sides = Sides(pairs, self.handed_in.samples, own, self.sifting, self.may_turn, self.learnt_snr)
+        sides = Sides(pairs, self.handed_in.samples, own, self.sifting, self.may_turn, self.learnt_snr, self.is_round)
         return find_alignment(sides, self.terms.lag_step)
 
     def _channel(self) -> Channel:
         pairs = Pairs.merged(self.pairs)
         if self.alignment:
             pairs = pairs.among(self.alignment.covers(pairs.positions) & self.usable.contains(pairs.positions))
-        return Channel.measure(pairs, self.samples, self.may_turn, self.learnt_snr)
+        return Channel.measure(pairs, self.samples, self.may_turn, self.learnt_snr, self.is_round)
 
     async def _blame_phase(self, ask: Carrier, share: float) -> None:
         """A request that an earlier run recorded is sent whatever this one finds, since Alice may have counted it."""

@@ -159,6 +159,12 @@ class BatchState:
         return not self.sifting and all(calibration.detection == "heterodyne" for calibration in self.calibrations)
 
     @property
+    def is_round(self) -> bool:
+        """Whether this site's I and Q need one scale: under two, turning them would stretch them, and the amplitude."""
+        transmits_in = "reverse" if self.site == "bob" else "direct"
+        return self.may_turn and any(calibration.direction == transmits_in for calibration in self.calibrations)
+
+    @property
     def has_published(self) -> bool:
         return len(self.paired_places) > 0
 

@@ -23,8 +23,8 @@ class Scaling:
     scale: ByParity
 
     @classmethod
-    def fit(cls, positions: NDArray[np.int64], values: NDArray[np.float64]) -> "Scaling":
-        """I and Q share a centre and a scale, unless they clearly differ."""
+    def fit(cls, positions: NDArray[np.int64], values: NDArray[np.float64], is_round: bool = False) -> "Scaling":
+        """I and Q share a centre and a scale, unless they clearly differ. With `is_round`, always a scale."""
         centre, scale = _centre_and_scale(values)
         halves = [values[positions % 2 == parity] for parity in (0, 1)]
         if min(map(len, halves)) < 50:
@@ -32,7 +32,7 @@ class Scaling:
         (centre_i, scale_i), (centre_q, scale_q) = map(_centre_and_scale, halves)
         error = _SIGNIFICANT * np.sqrt(1 / len(halves[0]) + 1 / len(halves[1]))
         if abs(centre_i - centre_q) > error * min(scale_i, scale_q) or abs(np.log(scale_i / scale_q)) > error / 2**0.5:
-            return cls((centre_i, centre_q), (scale_i, scale_q))
+            return cls((centre_i, centre_q), (max(scale_i, scale_q),) * 2 if is_round else (scale_i, scale_q))
         return cls((centre, centre), (scale, scale))
 
     def at(self, positions: NDArray[np.int64], values: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -19,6 +19,7 @@ _LEAST_FINE, _LEAST_COARSE, _LONGEST = 2, 128, 1 << 14  # symbols in a block
 _WINDOWS = 9  # that fade over 2, 4, ... blocks
 _MEMORY = 1 - 2.0**-12  # of the guesses' merits, from block to block
 _JUMP_NATS, _FIRST_JUMP_NATS = 3.0, 10.0  # beyond the logarithm of the blocks from one jump to the next
+_FADED = 1e-100  # as after a long gap; further on, a length's square underflows and a turn would scale
 _OFF = 12.0  # squared standard errors
 
 
@@ -114,7 +115,7 @@ def _foresee(sums: Phasors, doubt: float, turns: Phasors) -> bool:
                 faded[k] = faded[k] * (1 - fading) + new
             merits[k] = merits[k] * _MEMORY + new.real * guesses[k].real + new.imag * guesses[k].imag
             length = _length(faded[k])
-            if length > 0:
+            if length > _FADED:
                 guesses[k] = faded[k] * (1 / length)
             if merits[k] > merits[best]:
                 best = k
