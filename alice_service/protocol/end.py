@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from alice_service.protocol.amplification import Amplifier
 from alice_service.protocol.levels import FrameLevels, published_levels
 from alice_service.protocol.publisher import Publisher, punctured_name
 from alice_service.protocol.source import Source, pick_positions
+from common.kernels.arrays import Positions
 from common.kernels.bits import Words
 from common.model import masks
 from common.model.batch import Batch
@@ -132,11 +134,8 @@ class AliceEnd(End):
             )
             if not self.has_published:
                 self.recall_samples(self.batch.samples)
-            usable, thorough = self.usable, self.amplification.is_wanted
-            if self.pairs_are_unsifted:
-                usable, positions = masks.both_quadratures(usable), quadratures_of(positions)
-            source = source or Source.measure(self._disclosable, usable, positions, self._random, thorough, self.is_round)
-            body = source.pairs(positions, self._random).encode()
+            source = source or self._measure_source(positions)
+            body = source.pairs(quadratures_of(positions) if self.pairs_are_unsifted else positions, self._random).encode()
         elif request.kind == RequestKind.ALIGN:
             body = alignment.reply_to(self, self.decode_alignment(request.body), self._random)
             source = None if self.pairs_are_unsifted else source
@@ -159,6 +158,15 @@ class AliceEnd(End):
         self._source = source
         self._apply(message, reply)
         return reply
+
+    def _measure_source(self, positions: Positions) -> Source:
+        measure = partial(Source.measure, random=self._random, thorough=self.amplification.is_wanted)
+        if self.unsifted is None:
+            return measure(self.batch.samples, self.usable, positions, is_round=self.is_round)
+        unsifted = measure(self.unsifted, masks.both_quadratures(self.usable), quadratures_of(positions))
+        if self.pairs_are_unsifted:
+            return unsifted
+        return measure(self.batch.samples, self.usable, positions).hiding_grid_of(unsifted)
 
     def _kinds_in_order(self) -> list[RequestKind]:
         if not self.steps:

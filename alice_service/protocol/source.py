@@ -52,6 +52,10 @@ class Source:
         step = max(side_by_side(lambda start: source._hidden_step(usable, start, random), starts.tolist()))
         return replace(source, blur=_BLUR_PER_STEP * min(step, 2.0))
 
+    def hiding_grid_of(self, unsifted: "Source") -> "Source":
+        """Sifting and turning leave a grid as coarse as it was, in a form that no test on these samples shows."""
+        return replace(self, blur=max(self.blur, unsifted.blur, _BLUR_PER_STEP * min(max(unsifted.grid), 2.0)))
+
     def _hidden_step(self, usable: Selection, start: int, random: RandomBytes) -> float:
         """That of a grid which outlasts the dither in one block, in standardised units."""
         stop = min(start + lattice.BLOCK, usable.size // 2 * 2)
