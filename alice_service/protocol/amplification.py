@@ -1,7 +1,7 @@
 """Alice's answers in the stage that turns the key into a secret. Each is recorded before it is returned."""
 
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from common.protocol.hashing import Step
 from common.protocol.records import SIZING, STATEMENT
 from common.secret.assessment import assess_alone
 from common.secret.statements import AliceMoments, BobMoments
+from common.signal.bases import bits_told_by
 
 
 @dataclass(frozen=True)
@@ -58,9 +59,11 @@ class Amplifier:
         return (end.journal.get(SIZING) or b"")[len(from_bob) :]
 
     def _statement(self, bobs: BobMoments | None) -> bytes:
-        stage, source = self.end.amplification, self.source
+        end, stage, source = self.end, self.end.amplification, self.source
         inspection = stage.inspection("direct", bobs.explained(source.scaling.scale) if bobs else (0.0, 0.0))
-        findings = inspection.findings(self.end.is_replay, gives_key=True).encode()
+        findings = inspection.findings(end.is_replay, gives_key=True)
         if not stage.needs_moments:
-            return findings
-        return findings + AliceMoments(*inspection.own_moments(source.scaling.scale), source.noise_variance).encode()
+            # Under a calibration, what follows the bases counts as the eavesdropper's noise.
+            told = bits_told_by(end.sifting.aligned(end.alignment), end.framed()) if end.sifting and end.alignment else 0
+            return replace(findings, echo_bits=findings.echo_bits + told).encode()
+        return findings.encode() + AliceMoments(*inspection.own_moments(source.scaling.scale), source.noise_variance).encode()

@@ -6,10 +6,11 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 
-from common.kernels.arrays import Floats
+from common.kernels.arrays import Doubles, Floats
 from common.kernels.cores import side_by_side
 from common.model.selection import Selection
 from common.signal.echo import cyclic_correlation
+from common.signal.framed import Chunk, Framed
 
 MOST_SHARE = 0.55  # of one basis
 _PIECE, _SHORTEST_PIECE = 1 << 22, 1 << 14
@@ -39,6 +40,25 @@ def fault_of(bases: NDArray[np.uint8], usable: Selection) -> Fault:
         return _has_line(signs) or _has_echo(signs) or _is_from_register(own, np.flatnonzero(flags))
 
     return Fault.PATTERNED if any(side_by_side(has_pattern, pieces)) else Fault.NONE
+
+
+def bits_told_by(bases: NDArray[np.uint8], framed: Framed) -> float:
+    """What the public bases tell of a sample, where its mean or variance follows them; 0 unless clearly more.
+
+    (ln V - mean ln V_b) / (2 ln 2), for the variance V of all samples and V_b of those with each basis.
+    """
+    centre = float(framed.samples[framed.undisclosed.positions(np.array([framed.undisclosed.rank(framed.spans[0][0])]))][0])
+
+    def sums_in(chunk: Chunk) -> Doubles:
+        own, values = bases[chunk.start :][: len(chunk.flags)][chunk.flags], chunk.values[chunk.flags] - centre
+        return np.array([np.bincount(own, values**power, minlength=2) for power in range(3)])
+
+    def log_variance(count: float, total: float, squares: float) -> float:
+        return count * math.log(max(squares / count - (total / count) ** 2, 1e-300)) if count else 0.0
+
+    sums = np.sum(framed.each_chunk(sums_in), axis=0)
+    chi_squared = log_variance(*sums.sum(axis=1)) - sum(log_variance(*each) for each in sums.T)
+    return chi_squared / framed.total / math.log(4) if chi_squared > _SIGNIFICANT**2 else 0.0
 
 
 def _has_line(signs: Floats) -> bool:
