@@ -135,7 +135,9 @@ class AliceEnd(End):
             if not self.has_published:
                 self.recall_samples(self.batch.samples)
             source = source or self._measure_source(positions)
-            body = source.pairs(quadratures_of(positions) if self.pairs_are_unsifted else positions, self._random).encode()
+            body = source.pairs(
+                quadratures_of(positions) if self.pairs_are_unsifted else positions, self._random
+            ).encode()
         elif request.kind == RequestKind.ALIGN:
             body = alignment.reply_to(self, self.decode_alignment(request.body), self._random)
             source = None if self.pairs_are_unsifted else source

@@ -41,7 +41,13 @@ class Source:
 
     @classmethod
     def measure(
-        cls, samples: NDArray[Any], usable: Selection, positions: Positions, random: RandomBytes, thorough: bool = False, is_round: bool = False
+        cls,
+        samples: NDArray[Any],
+        usable: Selection,
+        positions: Positions,
+        random: RandomBytes,
+        thorough: bool = False,
+        is_round: bool = False,
     ) -> "Source":
         scaling = Scaling.fit(positions, samples[positions].astype(np.float64), is_round)
         even, odd = np.minimum(np.divide(grid_steps(samples, usable), scaling.scale), 4.0)

@@ -28,7 +28,14 @@ class Channel:
     is_learnt: bool = False  # whether the SNR is that of the stream's earlier batches, which the pairs bear out
 
     @classmethod
-    def measure(cls, pairs: Pairs, samples: NDArray[Any], may_turn: bool, learnt_snr: float | None = None, is_round: bool = False) -> "Channel":
+    def measure(
+        cls,
+        pairs: Pairs,
+        samples: NDArray[Any],
+        may_turn: bool,
+        learnt_snr: float | None = None,
+        is_round: bool = False,
+    ) -> "Channel":
         view = View.scaled_at(pairs.positions, samples, is_round)
         phase = fit_phase(symbols_of(pairs, view)) if may_turn else None
         if phase and phase.moves:

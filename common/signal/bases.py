@@ -47,7 +47,8 @@ def bits_told_by(bases: NDArray[np.uint8], framed: Framed) -> float:
 
     (ln V - mean ln V_b) / (2 ln 2), for the variance V of all samples and V_b of those with each basis.
     """
-    centre = float(framed.samples[framed.undisclosed.positions(np.array([framed.undisclosed.rank(framed.spans[0][0])]))][0])
+    first = framed.undisclosed.positions(np.array([framed.undisclosed.rank(framed.spans[0][0])]))
+    centre = float(framed.samples[first][0])  # so that an offset costs no digits
 
     def sums_in(chunk: Chunk) -> Doubles:
         own, values = bases[chunk.start :][: len(chunk.flags)][chunk.flags], chunk.values[chunk.flags] - centre

@@ -171,3 +171,11 @@ def test_a_declaration_without_a_bound_is_refused(changes, cause):
     assert parse_calibration(keys).declaration == (False, 64, 0.07)
     with pytest.raises(InputError, match=f"modulation: .*{cause}"):
         parse_calibration(keys | changes)
+
+
+def test_a_constellation_is_charged_at_the_snr_of_the_moments_where_decoding_saw_less():
+    """As under a phase that the frames show better than the pairs."""
+    part = part_of(0.9, 0.01, 10**6, DETECTOR | {"va": 2}, modulation="psk:4", measured_snr=0.1)
+    exact = part.model_copy(update={"measured_snr": part.planned_snr})
+    assert part.costs["constellation"] == pytest.approx(exact.costs["constellation"], rel=0.02)
+    assert part.costs["constellation"] > 1000
