@@ -64,10 +64,10 @@ class Amplifier:
         findings = inspection.findings(end.is_replay, gives_key=True)
         if not stage.needs_moments:
             # Under a calibration, what follows the bases counts as the eavesdropper's noise.
-            told = (
-                bits_told_by(end.sifting.aligned(end.alignment), end.framed()) if end.sifting and end.alignment else 0
-            )
-            return replace(findings, echo_bits=findings.echo_bits + told).encode()
+            if end.sifting and end.alignment:
+                told = bits_told_by(end.sifting.aligned(end.alignment), end.framed(), source.scaling)
+                findings = replace(findings, echo_bits=findings.echo_bits + told)
+            return findings.encode()
         return (
             findings.encode()
             + AliceMoments(*inspection.own_moments(source.scaling.scale), source.noise_variance).encode()

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from common.kernels.arrays import Doubles, Floats
 from common.kernels.cores import side_by_side
 from common.model.selection import Selection
+from common.signal.conditioning import Scaling
 from common.signal.echo import cyclic_correlation
 from common.signal.framed import Chunk, Framed
 
@@ -16,6 +17,7 @@ MOST_SHARE = 0.55  # of one basis
 _PIECE, _SHORTEST_PIECE = 1 << 22, 1 << 14
 _WINDOWS = 1 << 8, 1 << 11, 1 << 14, 1 << 18, _PIECE
 _SIGNIFICANT = 7.5  # standard errors: one chance in 10^13
+_SPIKE = 5.0  # deviations
 _REGISTER_BITS, _LONGEST_REGISTER = 512, 64  # random bits need a register of half their number
 
 
@@ -42,16 +44,15 @@ def fault_of(bases: NDArray[np.uint8], usable: Selection) -> Fault:
     return Fault.PATTERNED if any(side_by_side(has_pattern, pieces)) else Fault.NONE
 
 
-def bits_told_by(bases: NDArray[np.uint8], framed: Framed) -> float:
+def bits_told_by(bases: NDArray[np.uint8], framed: Framed, scaling: Scaling) -> float:
     """What the public bases tell of a sample, where its mean or variance follows them; 0 unless clearly more.
 
     (ln V - mean ln V_b) / (2 ln 2), for the variance V of all samples and V_b of those with each basis.
     """
-    first = framed.undisclosed.positions(np.array([framed.undisclosed.rank(framed.spans[0][0])]))
-    centre = float(framed.samples[first][0])  # so that an offset costs no digits
 
     def sums_in(chunk: Chunk) -> Doubles:
-        own, values = bases[chunk.start :][: len(chunk.flags)][chunk.flags], chunk.values[chunk.flags] - centre
+        places = chunk.start + np.flatnonzero(chunk.flags)
+        own, values = bases[places], scaling.at(places, chunk.values[chunk.flags]).clip(-_SPIKE, _SPIKE)
         return np.array([np.bincount(own, values**power, minlength=2) for power in range(3)])
 
     def log_variance(count: float, total: float, squares: float) -> float:

@@ -80,3 +80,11 @@ def test_turns_keep_their_length_after_a_long_gap():
     arrays = (side.astype(np.complex64).view(np.float32) for side in (received, sent))
     turns, _ = foresee(*arrays, Expectation(False, 1, 0.9, 2, 0.0, moves=True))
     assert np.abs(turns) == pytest.approx(1, abs=1e-9)
+
+
+@pytest.mark.long
+def test_a_sifted_gaussian_link_with_a_glitch_pays_for_neither():
+    sent, received = symbols(COUNT, 0.01 * PLACES, "homodyne")
+    received[1000] = 1e6 + 1e6j
+    terms = sifted(sent, received, 0).run().secret_terms
+    assert terms["correlation_in_time"] == 0 and "constellation" not in terms
